@@ -5,23 +5,24 @@ from typing import TYPE_CHECKING, Any
 
 # A name is imported when first used, so that `laplace-nn --help` need not wait for torch.
 _MODULES = {
-    "AssociativeMemory": "associative_memory",
-    "EdgeBumpAttractor": "edge_bump_attractor",
-    "EpisodicBlock": "episodic_block",
-    "EpisodicTimeline": "episodic_timeline",
-    "InverseLaplace": "inverse_laplace",
-    "LaplaceEncoder": "laplace_encoder",
-    "LaplaceFuture": "laplace_future",
-    "MemoryFileError": "sealed_file",
-    "ReservoirMemory": "reservoir_memory",
-    "ScaleInvariantBlock": "scale_invariant_block",
-    "SelfTerminatingScan": "self_terminating_scan",
-    "TimelineBlock": "timeline_block",
-    "Timescales": "timescales",
-    "WorkingMemory": "working_memory",
+    "AssociativeMemory": "layers.associative_memory",
+    "EdgeBumpAttractor": "layers.edge_bump_attractor",
+    "EpisodicBlock": "layers.episodic_block",
+    "EpisodicTimeline": "layers.episodic_timeline",
+    "InverseLaplace": "layers.inverse_laplace",
+    "LaplaceEncoder": "layers.laplace_encoder",
+    "LaplaceFuture": "layers.laplace_future",
+    "MemoryFileError": "storage.sealed_file",
+    "ReservoirMemory": "layers.reservoir_memory",
+    "ScaleInvariantBlock": "layers.scale_invariant_block",
+    "SelfTerminatingScan": "layers.self_terminating_scan",
+    "TimelineBlock": "layers.timeline_block",
+    "Timescales": "core.timescales",
+    "WorkingMemory": "layers.working_memory",
 }
 
 if TYPE_CHECKING:
+    from laplace_nn.core.timescales import Timescales as Timescales
     from laplace_nn.layers.associative_memory import AssociativeMemory as AssociativeMemory
     from laplace_nn.layers.edge_bump_attractor import EdgeBumpAttractor as EdgeBumpAttractor
     from laplace_nn.layers.episodic_block import EpisodicBlock as EpisodicBlock
@@ -31,18 +32,17 @@ if TYPE_CHECKING:
     from laplace_nn.layers.laplace_future import LaplaceFuture as LaplaceFuture
     from laplace_nn.layers.reservoir_memory import ReservoirMemory as ReservoirMemory
     from laplace_nn.layers.scale_invariant_block import ScaleInvariantBlock as ScaleInvariantBlock
-    from laplace_nn.layers.sealed_file import MemoryFileError as MemoryFileError
     from laplace_nn.layers.self_terminating_scan import SelfTerminatingScan as SelfTerminatingScan
     from laplace_nn.layers.timeline_block import TimelineBlock as TimelineBlock
-    from laplace_nn.layers.timescales import Timescales as Timescales
     from laplace_nn.layers.working_memory import WorkingMemory as WorkingMemory
+    from laplace_nn.storage.sealed_file import MemoryFileError as MemoryFileError
 else:
     __all__ = list(_MODULES)
 
     def __getattr__(name: str) -> Any:
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.layers.{_MODULES[name]}"), name)
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
     def __dir__() -> list[str]:
         return __all__

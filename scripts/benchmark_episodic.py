@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from laplace_nn import EpisodicTimeline, Timescales, WorkingMemory
-from laplace_nn.layers.timescales import design
+from laplace_nn.core.timescales import design
 from laplace_nn.ops.cpu.scan import allocate
 
 FRAMES, FEATURES = 990, 512

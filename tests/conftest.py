@@ -21,5 +21,7 @@ def real_data():
     """The folder of real footage and data sets."""
     root = os.environ.get("LAPLACE_NN_DATA")
     if not root:
-        pytest.skip("set LAPLACE_NN_DATA to a folder of real data (see docs/development.md)")
+        pytest.skip(
+            "set LAPLACE_NN_DATA to a folder of real data (see docs/reference/development.md)"
+        )
     return Path(root)

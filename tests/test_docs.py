@@ -8,12 +8,18 @@ import pytest
 import laplace_nn
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = [
     "README.md",
     *(
         f"docs/{name}.md"
-        for name in ("tutorial", "episodic-memory", "future", "training", "memory-files")
+        for name in (
+            "start/tutorial",
+            "layers/episodic-memory",
+            "layers/future",
+            "layers/training",
+            "reference/memory-files",
+        )
     ),
 ]
 
@@ -40,6 +46,9 @@ def test_links(page):
 
 
 def test_the_readme_lists_every_page_and_the_reference_every_class():
-    readme, reference = PAGES[0].read_text("utf-8"), (ROOT / "docs/api.md").read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    readme, reference = (
+        PAGES[0].read_text("utf-8"),
+        (ROOT / "docs/reference/api.md").read_text("utf-8"),
+    )
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
     assert [name for name in laplace_nn.__all__ if f"`{name}" not in reference] == []

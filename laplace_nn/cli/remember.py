@@ -73,7 +73,7 @@ def remember(
     """Watch videos, and add them to a memory. Either all of them are added, or none."""
     from laplace_nn.cli.memory.summary import summarise
     from laplace_nn.cli.memory.video_memory import VideoMemory, new_timeline
-    from laplace_nn.layers.sealed_file import locked, resolve
+    from laplace_nn.storage.sealed_file import locked, resolve
     from laplace_nn.video import embed
     from laplace_nn.video.frames import check_source
 

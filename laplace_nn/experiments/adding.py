@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from laplace_nn.core import checks
+from laplace_nn.core.timescales import Timescales
 from laplace_nn.experiments.runner import Results, Run
 from laplace_nn.experiments.training.fit import fit
 from laplace_nn.experiments.training.learner import Batch, Batches
 from laplace_nn.experiments.training.synthetic import SyntheticLearner
-from laplace_nn.layers import checks
 from laplace_nn.layers.timeline_block import TimelineBlock
-from laplace_nn.layers.timescales import Timescales
 
 
 class Adding(SyntheticLearner):

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from laplace_nn.layers import checks
-from laplace_nn.layers.hebbian import Hebbian
-from laplace_nn.layers.module import full_precision
-from laplace_nn.layers.timescales import Timescales
+from laplace_nn.core import checks
+from laplace_nn.core.hebbian import Hebbian
+from laplace_nn.core.module import full_precision
+from laplace_nn.core.timescales import Timescales
 from laplace_nn.ops.history import Stream
-from laplace_nn.ops.synapses import associate, lasting, probe
+from laplace_nn.ops.synapses import associate, no_decay, probe
 
 State = tuple[Tensor, Tensor]  # the working memory [B,N,G,S], and M [B,N target,N source,L]
 
@@ -107,7 +107,7 @@ class AssociativeMemory(Hebbian):
             if state is None
             else state[1][:, None].clone(memory_format=torch.contiguous_format)
         )
-        synapses, working = associate(self.units.bank, stream, lasting, before, self.mask)
+        synapses, working = associate(self.units.discrete, stream, no_decay, before, self.mask)
         return working, synapses[:, 0]
 
     def _answer(self, x: Tensor, gaps: Tensor | None, store: bool) -> Tensor:

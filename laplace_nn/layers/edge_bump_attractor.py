@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from laplace_nn.layers import checks, seeding
-from laplace_nn.layers.module import StatefulModule, full_precision, per_row
+from laplace_nn.core import checks, seeding
+from laplace_nn.core.module import StatefulModule, full_precision, per_row
 
 State = tuple[Tensor, Tensor]  # the activity [B,2,L], and the number of steps taken [B,1]
 
@@ -213,9 +213,9 @@ class EdgeBumpAttractor(StatefulModule):
         output, (activity, clock) = self.scan(
             velocity, None if held is None else (held, self.clock)
         )
-        sound = per_row(activity.detach().flatten(1).sum(1).isfinite(), activity)
+        valid = per_row(activity.detach().flatten(1).sum(1).isfinite(), activity)
         before = self.rest if held is None else held  # for bad values that could not be checked
-        self._store(activity=torch.where(sound, activity, before), clock=clock)
+        self._store(activity=torch.where(valid, activity, before), clock=clock)
         return output
 
     def scan(self, velocity: Tensor, state: State | None = None) -> tuple[Tensor, State]:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from laplace_nn.layers import checks
-from laplace_nn.layers.module import StatefulModule, full_precision, per_row
-from laplace_nn.layers.timescales import Timescales
-from laplace_nn.layers.units import Units
+from laplace_nn.core import checks
+from laplace_nn.core.filter_bank import FilterBank
+from laplace_nn.core.module import StatefulModule, full_precision, per_row
+from laplace_nn.core.timescales import Timescales
 from laplace_nn.layers.working_memory import WorkingMemory
 from laplace_nn.ops.pointer import CHUNK, pointed, pointer_scan
 
@@ -68,7 +68,7 @@ class EpisodicBlock(StatefulModule):
         self.heads = checks.count("heads", heads)
         self.head_size = checks.count("head_size", head_size)
         self.memory = WorkingMemory(working, dt, learnable=learnable)
-        self.episodic_units = Units(episodic, dt)
+        self.episodic_units = FilterBank(episodic, dt)
         self.dt, self.stateful = self.memory.dt, stateful
         width = heads * head_size
         self.query, self.key, self.value = (nn.Linear(in_features, width, False) for _ in range(3))
@@ -113,11 +113,11 @@ class EpisodicBlock(StatefulModule):
             )
         before = self._start(x, state, synapses)
         y, (state, synapses) = self.scan(x, before, dt)
-        sound = (state.detach().flatten(1).sum(1) + synapses.detach().flatten(1).sum(1)).isfinite()
+        valid = (state.detach().flatten(1).sum(1) + synapses.detach().flatten(1).sum(1)).isfinite()
         problem = "x holds NaN, infinite or huge values; the state is unchanged"
-        if not checks.require(sound, problem):
-            state = torch.where(per_row(sound, state), state, before[0])
-            synapses = torch.where(per_row(sound, synapses), synapses, before[1])
+        if not checks.require(valid, problem):
+            state = torch.where(per_row(valid, state), state, before[0])
+            synapses = torch.where(per_row(valid, synapses), synapses, before[1])
         self._store(state=state, synapses=synapses)
         return y
 
@@ -186,7 +186,7 @@ class EpisodicBlock(StatefulModule):
 
     def pointers(self, x: Tensor) -> Tensor:
         """Where the inputs `[...,N]` make each head look: `[...,heads,Le]`, with sums of 1."""
-        centres = self.episodic_units.widen(self.centre(x))
+        centres = self.episodic_units.promote(self.centre(x))
         position = self.episodic_units.initial_taus.log()
         distance = (position - position.mean()).to(centres) - centres[..., None]
         logits = -0.5 * (distance / self.log_width.to(centres).exp()[:, None]).square()
@@ -208,10 +208,10 @@ class EpisodicBlock(StatefulModule):
         return earlier - keys * (mix * areas.to(keys)).sum(1, keepdim=True), state
 
     def _per_head(self, features: Tensor) -> Tensor:
-        return self.episodic_units.widen(features).unflatten(-1, (self.heads, self.head_size))
+        return self.episodic_units.promote(features).unflatten(-1, (self.heads, self.head_size))
 
     def _durations(self, x: Tensor, gaps: Tensor | None) -> Tensor:
-        return self.episodic_units.bank.durations(x[:1], gaps)
+        return self.episodic_units.discrete.durations(x[:1], gaps)
 
     def _check(self, x: Tensor) -> None:
         checks.tensor("x", x, "B,T,N", N=self.in_features)

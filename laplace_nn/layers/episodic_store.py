@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from laplace_nn.layers import checks
-from laplace_nn.layers.hebbian import Hebbian
-from laplace_nn.layers.timescales import Timescales, design
-from laplace_nn.layers.units import Units
+from laplace_nn.core import checks
+from laplace_nn.core.filter_bank import FilterBank
+from laplace_nn.core.hebbian import Hebbian
+from laplace_nn.core.timescales import Timescales, design
 from laplace_nn.ops import moments
 from laplace_nn.ops.basis import basis_error, reduced_basis
 from laplace_nn.ops.history import Stream
@@ -50,7 +50,7 @@ class EpisodicStore(Hebbian):
             raise ValueError(f"storage must be one of {', '.join(STORAGES)}; got {storage!r}")
         if not 1e-5 <= checks.finite("tolerance", tolerance) <= 0.1:
             raise ValueError(f"tolerance must be between 1e-5 and 0.1, not {tolerance}")
-        self.episodic_units = Units(episodic)
+        self.episodic_units = FilterBank(episodic)
         self.episodic_units.warn_if_undersampled(self.dt)
         self.episodic, self.storage, self.tolerance = episodic, storage, float(tolerance)
         if storage in ("auto", "compact"):
@@ -69,7 +69,7 @@ class EpisodicStore(Hebbian):
             moment_vectors=(None, features),
             moment_times=(None, 3),
         )
-        self._room: dict[str, tuple[Tensor, Tensor]] = {}
+        self._reserved: dict[str, tuple[Tensor, Tensor]] = {}
 
     def _rows(self, basis: Tensor | None) -> int:
         """How many N x N x L tensors the synapses are."""
@@ -95,15 +95,15 @@ class EpisodicStore(Hebbian):
 
     def _write(self, x: Tensor, gaps: Tensor | None) -> None:
         start = self.units.start(x, self._state("state"))
-        self._append(x, gaps, self.units.bank.advance(x, gaps, start))
+        self._append(x, gaps, self.units.discrete.advance(x, gaps, start))
 
     def _append(self, x: Tensor, gaps: Tensor | None, state: Tensor) -> None:
         """Store checked input, after which the working memory is `state`."""
         empty = self._state("state") is None
         if empty and self.storage in ("dense", "compact"):
-            self._check_room(x)
+            self._check_memory(x)
         inputs = self._extended("inputs", x)
-        durations = self._extended("gaps", self.units.bank.durations(x, gaps))
+        durations = self._extended("gaps", self.units.discrete.durations(x, gaps))
         origin = torch.zeros_like(state) if empty else self.origin
         if inputs.shape[1] <= self._most_waiting():
             self._store(state=state, origin=origin, inputs=inputs, gaps=durations)
@@ -130,7 +130,7 @@ class EpisodicStore(Hebbian):
         length, total = old.shape[1], old.shape[1] + new.shape[1]
         if not is_concrete(new) or total > self._most_waiting():
             return torch.cat([old, new], 1)
-        view, room = self._room.get(name, (old, old))
+        view, room = self._reserved.get(name, (old, old))
         if room is old or not old.is_set_to(view) or room.shape[1] < total:
             capacity = int(min(1.25 * total + 16, self._most_waiting()))
             shape = torch.Size([len(old), capacity, *old.shape[2:]])
@@ -140,24 +140,24 @@ class EpisodicStore(Hebbian):
                 room = old.new_zeros(shape)
             room[:, :length] = old
         room.data[:, length:total] = new  # beyond every view so far, so their graphs stay valid
-        self._room[name] = room[:, :total], room
+        self._reserved[name] = room[:, :total], room
         return room[:, :total]
 
     def _store(self, **values: Tensor) -> None:
         super()._store(**values)
         if "synapses" in values and not torch.compiler.is_compiling():
-            self._room.clear()  # folded, reset or loaded
+            self._reserved.clear()  # folded, reset or loaded
 
     def _fold(self, stream: Stream, synapses: Tensor | None) -> tuple[Tensor, Tensor]:
         """The synapses, and the working memory, after `stream`."""
         x = stream.inputs
-        shape, dtype = self._check_room(x, copies=1 if synapses is not None else 2)
+        shape, dtype = self._check_memory(x, copies=1 if synapses is not None else 2)
         if synapses is None:
             synapses = x.new_zeros(shape, dtype=dtype)
         system = self.episodic_units.system
-        return fold(self.units.bank, system, self.basis, stream, synapses, self.mask)
+        return fold(self.units.discrete, system, self.basis, stream, synapses, self.mask)
 
-    def _check_room(self, x: Tensor, copies: int = 2) -> tuple[tuple[int, ...], torch.dtype]:
+    def _check_memory(self, x: Tensor, copies: int = 2) -> tuple[tuple[int, ...], torch.dtype]:
         """The synapses' shape and dtype. An update holds the old ones until the new are whole."""
         features, dense = self.n_features, self.basis is None
         shape = (x.shape[0], self._rows(self.basis), features, features, self.working.n_taus)
@@ -228,4 +228,4 @@ class EpisodicStore(Hebbian):
             self._store(inputs=self.inputs[:, unused:].clone(), gaps=self.gaps[:, unused:].clone())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_room": {}}  # a copy must not write into our room
+        return {**super().__getstate__(), "_reserved": {}}  # a copy must not write into our room

@@ -8,14 +8,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from laplace_nn.layers import checks, memory_file, sealed_file
+from laplace_nn.core import checks
+from laplace_nn.core.module import full_precision
+from laplace_nn.core.timescales import Timescales
+from laplace_nn.layers import memory_file
 from laplace_nn.layers.episodic_store import EpisodicStore
-from laplace_nn.layers.module import full_precision
-from laplace_nn.layers.sealed_file import FilePath
-from laplace_nn.layers.timescales import Timescales
 from laplace_nn.ops import moments
 from laplace_nn.ops.history import Stream, read_history
-from laplace_nn.ops.synapses import lasting, probe, read_episodes
+from laplace_nn.ops.synapses import no_decay, probe, read_episodes
+from laplace_nn.storage import sealed_file
+from laplace_nn.storage.sealed_file import FilePath
 
 _WIDTH_TO_SIGMA = 1 / math.sqrt(8 * math.log(2))
 
@@ -90,7 +92,7 @@ class EpisodicTimeline(EpisodicStore):
         """What has followed the present context, all episodes blended (Eq. 9): `[B,D,N]`."""
         queries, synapses = self.context(deltas, cue), self._state("synapses")
         with full_precision(queries):
-            y = read_history(self.units.bank, self._stream(), queries, lasting, self.mask)
+            y = read_history(self.units.discrete, self._stream(), queries, no_decay, self.mask)
             return (y if synapses is None else y + probe(synapses[:, :1], queries).to(y))[:, 0]
 
     def locate(self, cue: Tensor, threshold: float = 0.7) -> Tensor:
@@ -195,14 +197,14 @@ class EpisodicTimeline(EpisodicStore):
             if len(state) != len(names):
                 raise ValueError(f"the state of storage={self.storage!r} is {names}")
             self._check_state(dict(zip(names, state, strict=True)))
-        bank, start = self.units.bank, self.units.start(inputs, state[0] if state else None)
+        discrete, start = self.units.discrete, self.units.start(inputs, state[0] if state else None)
         with full_precision(x):
             if folds:
                 synapses, now = self._fold(Stream(start, inputs, gaps), state[1] if state else None)
                 stream, after = Stream(now, inputs[:, :0], None), [synapses]
             else:
-                now, synapses = bank.advance(inputs, gaps, start), None
-                after = [inputs, bank.durations(inputs, gaps)]
+                now, synapses = discrete.advance(inputs, gaps, start), None
+                after = [inputs, discrete.durations(inputs, gaps)]
                 if state is not None:
                     after = [torch.cat(pair, 1) for pair in zip(state[1:], after, strict=True)]
                 stream = Stream(torch.zeros_like(start), *after)
@@ -210,14 +212,14 @@ class EpisodicTimeline(EpisodicStore):
         return y.to(x.dtype), (now, *after)
 
     def _answer(self, x: Tensor, gaps: Tensor | None, store: bool) -> Tensor:
-        bank, before = self.units.bank, self._state("state") if store else None
+        discrete, before = self.units.discrete, self._state("state") if store else None
         start = self.units.start(x, before)
         stream, synapses = Stream(start, x, gaps), None
         if before is not None:
             old, synapses = self._stream(), self._state("synapses")
-            durations = torch.cat([self.gaps, bank.durations(x, gaps)], 1)
+            durations = torch.cat([self.gaps, discrete.durations(x, gaps)], 1)
             stream = Stream(old.origin, torch.cat([old.inputs, x], 1), durations)
-        now = bank.advance(x, gaps, start)
+        now = discrete.advance(x, gaps, start)
         y = self._recall(stream, synapses, self._queries(now, None), None)
         if store:
             with torch.no_grad():
@@ -231,8 +233,8 @@ class EpisodicTimeline(EpisodicStore):
         self, stream: Stream, synapses: Tensor | None, queries: Tensor, pointers: Tensor | None
     ) -> Tensor:
         """Eq. 13 at the units `pointers` `[B,A]`, over the synapses and the inputs since."""
-        bank, system, queries = (
-            self.units.bank,
+        discrete, system, queries = (
+            self.units.discrete,
             self.episodic_units.system,
             queries.to(stream.inputs),
         )
@@ -241,10 +243,10 @@ class EpisodicTimeline(EpisodicStore):
             kernel = system.kernel(age)
             return kernel if pointers is None else kernel.take_along_dim(pointers[:, None], 2)
 
-        y = read_history(bank, stream, queries, weigh, self.mask)
+        y = read_history(discrete, stream, queries, weigh, self.mask)
         if synapses is None:
             return y
-        elapsed = bank.durations(stream.inputs, stream.gaps).sum(1)
+        elapsed = discrete.durations(stream.inputs, stream.gaps).sum(1)
         older = read_episodes(system, self.basis, probe(synapses[:, 1:], queries), elapsed).to(y)
         return y + (
             older if pointers is None else older.take_along_dim(pointers[..., None, None], 1)

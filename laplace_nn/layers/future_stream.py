@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from laplace_nn.layers import checks
-from laplace_nn.layers.module import StatefulModule, full_precision, mark_unsound, per_row
-from laplace_nn.layers.timescales import Timescales, design
-from laplace_nn.layers.units import Units
+from laplace_nn.core import checks
+from laplace_nn.core.filter_bank import FilterBank
+from laplace_nn.core.module import StatefulModule, full_precision, mark_invalid, per_row
+from laplace_nn.core.timescales import Timescales, design
 from laplace_nn.ops.future import cells, stream
 from laplace_nn.ops.future.model import Model, State
 from laplace_nn.ops.inspection import on_host
@@ -38,7 +38,7 @@ class FutureStream(StatefulModule):
         learning: bool = True,
         learnable: bool = False,
     ) -> None:
-        units, spectrum = Units(scales, learnable=learnable), _spectrum(rho)
+        units, spectrum = FilterBank(scales, learnable=learnable), _spectrum(rho)
         super().__init__(torch.float64 if max(spectrum) > _SLOWEST_IN_FLOAT32 else torch.float32)
         self.n_features, self.dt = checks.count("n_features", n_features), checks.positive("dt", dt)
         self.units, self.scales, self.rho = units, scales, spectrum
@@ -54,7 +54,7 @@ class FutureStream(StatefulModule):
                 f"the horizon ({self.horizon:g}), or no lag could be learned"
             )
         self._width = math.ceil(self.horizon / self.resolution - 1e-9) + 2
-        self._check_room(1, 1, self._precision, torch.get_default_device())
+        self._check_memory(1, 1, self._precision, torch.get_default_device())
         log_rho = torch.tensor(spectrum, dtype=torch.float64, device="cpu").log()
         self._register_constant("log_rho", log_rho, exact=True)
         count, width = self.n_features, self._width
@@ -115,17 +115,17 @@ class FutureStream(StatefulModule):
 
         The result is `[B,T,N]`. Nothing is stored, so call it before `write(x)`.
         """
-        model, state, events, gaps, length, sound = self._prepare(x, dt, self._stored(x))
+        model, state, events, gaps, length, valid = self._prepare(x, dt, self._stored(x))
         if not x.numel():
             return torch.zeros_like(x)
         with full_precision(x):
             y = stream.missed(model._replace(recording=False), state, events, gaps, length)
-        return mark_unsound(y, sound).to(x.dtype)
+        return mark_invalid(y, valid).to(x.dtype)
 
     def _scan(
         self, x: Tensor, before: State | None, dt: checks.Times | None, recording: bool
     ) -> tuple[Tensor, State]:
-        model, state, events, gaps, length, sound = self._prepare(x, dt, before)
+        model, state, events, gaps, length, valid = self._prepare(x, dt, before)
         units = self.scales.n_taus
         if not x.numel():
             return x[..., None].expand(*x.shape, units), state
@@ -136,7 +136,7 @@ class FutureStream(StatefulModule):
         checks.fits("F+ at every step", size, x.device, "pass fewer steps at a time, or use write")
         with full_precision(x):
             y, state = stream.scan(model._replace(recording=recording), state, events, gaps, length)
-        return mark_unsound(y, sound).to(x.dtype), state
+        return mark_invalid(y, valid).to(x.dtype), state
 
     def _prepare(
         self, x: Tensor, dt: checks.Times | None, state: State | None, wait: bool = False
@@ -144,29 +144,29 @@ class FutureStream(StatefulModule):
         """Check the input, and return the arguments of a `stream` function.
 
         Where values cannot be read without stalling the device, a bad row becomes padding. The
-        last result `[B]` then tells which rows are sound.
+        last result `[B]` then tells which rows are valid.
         """
         checks.tensor("x", x, "B,T,N", N=self.n_features)
         self.units.check_device(x)
         dtype = torch.promote_types(x.dtype, self._precision if state is None else state.due.dtype)
         x, times = checks.steps(x.to(dtype), dt, wait=wait)
         gaps, whole = self._gaps(x, times)
-        sound = None
+        valid = None
         if x.numel():
             values = x.detach()
             small = torch.maximum(values.amax((1, 2)), -values.amin((1, 2))) < _LARGEST_EVENT
             problem = f"x holds NaN, infinite or huge (over {_LARGEST_EVENT:g}) values"
             if not checks.require(small, f"{problem}; nothing stored", wait=wait):
-                sound = small & gaps.isfinite().all(1)
-                x, gaps = (torch.where(per_row(sound, part), part, 0) for part in (x, gaps))
+                valid = small & gaps.isfinite().all(1)
+                x, gaps = (torch.where(per_row(valid, part), part, 0) for part in (x, gaps))
 
         depth = 1 if whole and (state is None or cells.on_grid(state.due)) else 3
-        self._check_room(len(x), depth, dtype, x.device)
+        self._check_memory(len(x), depth, dtype, x.device)
         state = self._start(x, state, depth)
         rates = torch.nn.functional.pad(self._rates(), (1, 0)) * self.resolution
         model = Model(rates, cells.decays(rates, self._width, x), self.log_rho, self.learning, True)
         per_step = len(x) * self._width * self.n_features * (1 if depth == 1 else len(rates) + 3)
-        return model, state, x, gaps, stream.chunk_length(x, self._width, per_step), sound
+        return model, state, x, gaps, stream.chunk_length(x, self._width, per_step), valid
 
     def _gaps(self, x: Tensor, times: Tensor | None) -> tuple[Tensor, bool]:
         """The gaps `[B,T]` in cells, and whether they are known to be whole numbers."""
@@ -196,7 +196,9 @@ class FutureStream(StatefulModule):
                 parts.append(state[index].to(dtype))
         return State(*parts)
 
-    def _check_room(self, rows: int, depth: int, dtype: torch.dtype, device: torch.device) -> None:
+    def _check_memory(
+        self, rows: int, depth: int, dtype: torch.dtype, device: torch.device
+    ) -> None:
         """An update holds up to four versions of the weights, and as much again of one step."""
         count, units = self.n_features, 1 + self.scales.n_taus
         weights = count**2 * (depth * self._width + 2 * len(self.rho) * units)

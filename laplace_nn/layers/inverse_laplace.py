@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from laplace_nn.layers.module import full_precision
-from laplace_nn.layers.timescales import Timescales
-from laplace_nn.layers.units import Units
+from laplace_nn.core.filter_bank import FilterBank
+from laplace_nn.core.module import full_precision
+from laplace_nn.core.timescales import Timescales
 from laplace_nn.ops.system import invert
 
 
@@ -25,7 +25,7 @@ class InverseLaplace(nn.Module):
 
     def __init__(self, scales: Timescales) -> None:
         super().__init__()
-        self.scales, self.units = scales, Units(scales)
+        self.scales, self.units = scales, FilterBank(scales)
         self.register_buffer("like", torch.empty(0), persistent=False)
 
     def forward(self, state: Tensor) -> Tensor:

@@ -5,9 +5,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from laplace_nn.layers import checks
+from laplace_nn.core import checks
+from laplace_nn.core.module import full_precision
 from laplace_nn.layers.future_stream import FutureStream
-from laplace_nn.layers.module import full_precision
 from laplace_nn.ops.future import cells
 from laplace_nn.ops.future.trials import unmixing
 

@@ -1,4 +1,4 @@
-"""An episodic timeline as the contents of a memory file, and back (docs/memory-files.md)."""
+"""An episodic timeline as the contents of a memory file, and back."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from torch import Tensor
 
-from laplace_nn.layers import sealed_file
-from laplace_nn.layers.sealed_file import MemoryFileError, refusal
-from laplace_nn.layers.timescales import Timescales
+from laplace_nn.core.timescales import Timescales
+from laplace_nn.storage import sealed_file
+from laplace_nn.storage.sealed_file import MemoryFileError, refusal
 
 if TYPE_CHECKING:
     from laplace_nn.layers.episodic_timeline import EpisodicTimeline

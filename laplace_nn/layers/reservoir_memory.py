@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from laplace_nn.layers import checks, seeding
-from laplace_nn.layers.module import StatefulModule, full_precision
+from laplace_nn.core import checks, seeding
+from laplace_nn.core.module import StatefulModule, full_precision
 from laplace_nn.ops import least_squares
 from laplace_nn.ops.inspection import on_host
 

@@ -7,9 +7,9 @@ from typing import Self
 from torch import Tensor, nn
 from torch.nn import functional
 
-from laplace_nn.layers import checks
-from laplace_nn.layers.block import Block
-from laplace_nn.layers.timescales import Timescales
+from laplace_nn.core import checks
+from laplace_nn.core.block import Block
+from laplace_nn.core.timescales import Timescales
 from laplace_nn.layers.working_memory import WorkingMemory
 
 

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from laplace_nn.layers import checks, seeding
+from laplace_nn.core import checks, seeding
 
 
 class Judgement(NamedTuple):

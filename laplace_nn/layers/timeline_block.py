@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from laplace_nn.layers.block import Block
-from laplace_nn.layers.timescales import Timescales
+from laplace_nn.core.block import Block
+from laplace_nn.core.timescales import Timescales
 from laplace_nn.layers.working_memory import WorkingMemory
 
 

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from laplace_nn.layers.recurrent import Recurrent
+from laplace_nn.core.recurrent import Recurrent
 
 
 class WorkingMemory(Recurrent):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from laplace_nn.ops.bank import BLOCK, Bank
+from laplace_nn.ops.discrete import BLOCK, DiscreteSystem
 from laplace_nn.ops.irregular import ages
 
 # Ages [B,T] -> how much a step of that age counts in each of A read-outs, [B,T,A], float64.
@@ -27,25 +27,25 @@ class Stream(NamedTuple):
 
 
 def read_history(
-    bank: Bank, stream: Stream, queries: Tensor, weigh: Weigh, mask: Tensor | None
+    discrete: DiscreteSystem, stream: Stream, queries: Tensor, weigh: Weigh, mask: Tensor | None
 ) -> Tensor:
     """Probe with working memories `queries` `[B,D,N,L]`. Returns `[B,A,D,N]`."""
-    durations = bank.durations(stream.inputs, stream.gaps)
+    durations = discrete.durations(stream.inputs, stream.gaps)
     age, state = ages(durations), stream.origin
     batch, deltas, features, _ = queries.shape
     total = queries.new_zeros(batch, weigh(age[:, :0]).shape[2], deltas, features)
     if mask is None:
         # Filtering and projecting commute, and D queries are far fewer than N features.
-        per_group = queries.to(state).unflatten(-1, bank.system.weights.shape[:2])
+        per_group = queries.to(state).unflatten(-1, discrete.system.weights.shape[:2])
         state = torch.einsum("bdngu,bngs->bdgus", per_group, state).flatten(2, 3)
-        bank, columns = bank.per_unit(), queries.transpose(1, 2).flatten(2)
-    for steps, x, gaps in bank.blocks(stream.inputs, stream.gaps, BLOCK):
+        discrete, columns = discrete.per_unit(), queries.transpose(1, 2).flatten(2)
+    for steps, x, gaps in discrete.blocks(stream.inputs, stream.gaps, BLOCK):
         weights = (weigh(age[:, steps]) * durations[:, steps, None]).to(x)
         if mask is None:
-            matches, state = bank.scan((x @ columns).unflatten(-1, (deltas, -1)), gaps, state)
+            matches, state = discrete.scan((x @ columns).unflatten(-1, (deltas, -1)), gaps, state)
             total = total + _sum_over_time(weights, matches.sum(-1).to(x), x)
         else:
-            contexts, state = bank.scan(x, gaps, state)
+            contexts, state = discrete.scan(x, gaps, state)
             matches = torch.einsum("btnl,bdnl->btdn", contexts.to(x), queries) @ mask.T.to(x)
             total = total + torch.einsum("bta,btdn->badn", weights, matches * x[:, :, None])
     return total

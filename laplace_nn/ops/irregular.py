@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from laplace_nn.ops.chunks import carry, inward, outward, split
-from laplace_nn.ops.system import System, narrow, translate
+from laplace_nn.ops.system import System, round_like, translate
 
 CHUNK = 16
 
@@ -27,7 +27,7 @@ def irregular_scan(system: System, x: Tensor, dt: Tensor, state: Tensor) -> tupl
     # 1. The state before each chunk.
     starts = borders(system, pulses, gaps, state)
     # 2. Each output comes from the state before its chunk, and from the chunk's inputs.
-    read = narrow(system.readout(gaps.cumsum(-1)), x)
+    read = round_like(system.readout(gaps.cumsum(-1)), x)
     y = torch.einsum("bctgus,gsbcn->bctngu", read, starts[:, :, :, :-1].to(x))
     kernel = within(system, gaps, x).unflatten(-1, system.weights.shape[:2])
     y = torch.einsum("bctvgu,bcvng->bctngu", kernel, pulses) + y
@@ -39,12 +39,14 @@ def borders(system: System, pulses: Tensor, gaps: Tensor, state: Tensor) -> Tens
 
     `pulses` is `[B,chunks,steps,N,1 or G]`, and `gaps` is float64, `[B or 1,chunks,steps]`.
     """
-    added = torch.einsum("bcvgs,bcvng->gsbcn", narrow(system.impulse(ages(gaps)), pulses), pulses)
+    added = torch.einsum(
+        "bcvgs,bcvng->gsbcn", round_like(system.impulse(ages(gaps)), pulses), pulses
+    )
     durations = gaps.sum(-1)
 
     def change(level: int, parity: int, states: Tensor) -> Tensor:
         spans = split(durations, 2**level).sum(-1)[:, parity::2][:, : states.shape[3]]
-        matrices = narrow(system.change(spans), pulses)
+        matrices = round_like(system.change(spans), pulses)
         return torch.einsum("bcgst,gtbcn->gsbcn", matrices, states.to(pulses))
 
     return carry(added, inward(state), change)
@@ -56,11 +58,11 @@ def within(system: System, gaps: Tensor, like: Tensor) -> Tensor:
     causal = torch.ones(length, length, dtype=like.dtype, device=like.device).tril()
     # Sums of gaps, not differences of times: exact after a long gap, and so is the gradient.
     lags = (gaps[..., None] * causal.tril(-1).to(gaps)).cumsum(-2)
-    return narrow(system.kernel(lags), like) * causal[..., None]
+    return round_like(system.kernel(lags), like) * causal[..., None]
 
 
 def advance(system: System, x: Tensor, dt: Tensor, state: Tensor) -> Tensor:
     """Only the final state of `irregular_scan`, for `x` `[B,T,N]`."""
     gaps = dt.to(system.rates)
-    pulses = narrow(system.impulse(ages(gaps)) * gaps[..., None, None], x)
+    pulses = round_like(system.impulse(ages(gaps)) * gaps[..., None, None], x)
     return translate(system, state, gaps.sum(1)) + torch.einsum("btgs,btn->bngs", pulses, x)

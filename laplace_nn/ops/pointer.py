@@ -10,10 +10,10 @@ products of keys and values.
 import torch
 from torch import Tensor
 
-from laplace_nn.ops.bank import BLOCK
 from laplace_nn.ops.chunks import outward, split
+from laplace_nn.ops.discrete import BLOCK
 from laplace_nn.ops.irregular import ages, borders, within
-from laplace_nn.ops.system import System, narrow
+from laplace_nn.ops.system import System, round_like
 
 CHUNK = 64  # long, because the synapses at every border are the larger cost
 
@@ -57,7 +57,7 @@ def _scan_block(
 
     # 2. What each step reads from those synapses.
     grouped = pointers.unflatten(-1, system.weights.shape[:2])
-    readout = narrow(system.readout(gaps.cumsum(-1)), values)
+    readout = round_like(system.readout(gaps.cumsum(-1)), values)
     read = torch.einsum("bcthgu,bctgus->bcthgs", grouped, readout)
     before = starts[:, :, :, :-1].to(values).unflatten(-1, (heads, size, size))
     chosen = torch.einsum("bcthgs,gsbchkd->bchtkd", read, before)
@@ -73,4 +73,4 @@ def _scan_block(
 
 def pointed(system: System, pointer: Tensor, gaps: Tensor) -> Tensor:
     """How much each step counts, `[B,T,H]`, for one `pointer` `[B,H,L]` after the last step."""
-    return narrow(system.kernel(ages(gaps)) * gaps[..., None], pointer) @ pointer.mT
+    return round_like(system.kernel(ages(gaps)) * gaps[..., None], pointer) @ pointer.mT

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from laplace_nn.ops.chunks import carry, inward, outward, split
 from laplace_nn.ops.cpu import layout
-from laplace_nn.ops.system import System, narrow
+from laplace_nn.ops.system import System, round_like
 
 CHUNK = 32  # steps whose outputs are one matrix product
 LANE = 256  # the longest stretch whose effect on the state is one matrix product
@@ -41,7 +41,7 @@ def build_tables(system: System, dt: float, steps: int, like: Tensor) -> Tables:
     compiled = steps >= layout.CHUNK and layout.supports(system)
     packed = layout.packed_weights(system, dt) if compiled else ages[:0]
     tables = (within, read, inject, changes, torch.cat([from_state, from_input], 2), packed)
-    return Tables(*(narrow(table, like).contiguous() for table in tables))
+    return Tables(*(round_like(table, like).contiguous() for table in tables))
 
 
 def regular_scan(tables: Tables, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:

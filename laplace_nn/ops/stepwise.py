@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from laplace_nn.ops.system import System, invert, narrow, translate
+from laplace_nn.ops.system import System, invert, round_like, translate
 
 
 def stepwise_scan(
@@ -15,7 +15,7 @@ def stepwise_scan(
     """
     batch, steps, features = x.shape
     gaps = torch.as_tensor(dt, dtype=torch.float64, device=x.device).expand(batch, steps)
-    pulse = narrow(system.impulse(gaps.new_zeros(())), x)
+    pulse = round_like(system.impulse(gaps.new_zeros(())), x)
     outputs = [x.new_zeros(batch, 0, features, system.weights.shape[:2].numel())]
     for sample, gap in zip(x.unbind(1), gaps.unbind(1), strict=True):
         area = sample * gap[:, None].to(x)

@@ -7,20 +7,20 @@ variables, or their coordinates in a reduced `basis` (see `basis.py`).
 import torch
 from torch import Tensor
 
-from laplace_nn.ops.bank import BLOCK, Bank
+from laplace_nn.ops.discrete import BLOCK, DiscreteSystem
 from laplace_nn.ops.history import Stream, Weigh
 from laplace_nn.ops.inspection import on_host
 from laplace_nn.ops.irregular import ages
-from laplace_nn.ops.system import System, narrow
+from laplace_nn.ops.system import System, round_like
 
 
-def lasting(age: Tensor) -> Tensor:
+def no_decay(age: Tensor) -> Tensor:
     """The weighting of `M`: every step counts alike."""
     return torch.ones_like(age)[..., None]
 
 
 def associate(
-    bank: Bank,
+    discrete: DiscreteSystem,
     stream: Stream,
     weigh: Weigh,
     synapses: Tensor,
@@ -33,10 +33,10 @@ def associate(
     `roughly` allows errors the size of float32's rounding against the largest weight.
     Returns the synapses and the final working-memory state.
     """
-    durations = bank.durations(stream.inputs, stream.gaps)
+    durations = discrete.durations(stream.inputs, stream.gaps)
     age, state = ages(durations), stream.origin
-    for steps, x, gaps in bank.blocks(stream.inputs, stream.gaps, BLOCK):
-        contexts, state = bank.scan(x, gaps, state)
+    for steps, x, gaps in discrete.blocks(stream.inputs, stream.gaps, BLOCK):
+        contexts, state = discrete.scan(x, gaps, state)
         weights = weigh(age[:, steps]) * durations[:, steps, None]
         target, mix = (
             synapses.view(
@@ -47,7 +47,7 @@ def associate(
         in_place = on_host(synapses, contexts, weights) and not torch.is_grad_enabled()
         if roughly and in_place:
             weights, mix = _factorise(weights)
-        left = (narrow(weights, synapses)[..., None] * x[:, :, None]).flatten(2).mT
+        left = (round_like(weights, synapses)[..., None] * x[:, :, None]).flatten(2).mT
         right = contexts.flatten(2).to(synapses)
         if mix is not None:
             products = (left @ right).view(x.shape[0], mix.shape[2], -1)
@@ -75,7 +75,7 @@ def _factorise(weights: Tensor) -> tuple[Tensor, Tensor | None]:
 
 
 def fold(
-    bank: Bank,
+    discrete: DiscreteSystem,
     episodic: System,
     basis: Tensor | None,
     stream: Stream,
@@ -86,20 +86,20 @@ def fold(
 
     def weigh(age: Tensor) -> Tensor:
         states = episodic.impulse(age).flatten(-2)
-        return torch.cat([lasting(age), states if basis is None else states @ basis[0].T], -1)
+        return torch.cat([no_decay(age), states if basis is None else states @ basis[0].T], -1)
 
-    propagator = episodic.propagator(bank.durations(stream.inputs, stream.gaps).sum(1))
+    propagator = episodic.propagator(discrete.durations(stream.inputs, stream.gaps).sum(1))
     if basis is None:
         grouped = synapses[:, 1:].flatten(2).unflatten(1, propagator.shape[1:3])
-        decayed = (narrow(propagator, synapses) @ grouped).flatten(1, 2)
+        decayed = (round_like(propagator, synapses) @ grouped).flatten(1, 2)
         aged = torch.cat([synapses[:, :1].flatten(2), decayed], 1)
     else:
         project, lift = basis.unflatten(-1, propagator.shape[1:3])
         moved = torch.einsum("bgst,qgt->bgsq", propagator, lift)
         reduced = _behind_first_row(torch.einsum("rgs,bgsq->brq", project, moved))
-        aged = narrow(reduced, synapses) @ synapses.flatten(2)
+        aged = round_like(reduced, synapses) @ synapses.flatten(2)
     aged = aged.view(synapses.shape)
-    return associate(bank, stream, weigh, aged, mask, roughly=basis is not None)
+    return associate(discrete, stream, weigh, aged, mask, roughly=basis is not None)
 
 
 def _behind_first_row(matrix: Tensor) -> Tensor:
@@ -123,7 +123,9 @@ def read_episodes(episodic: System, basis: Tensor | None, answers: Tensor, age: 
     readout = episodic.readout(age)
     if basis is None:
         grouped = answers.unflatten(1, (readout.shape[1], -1))
-        return torch.einsum("bgus,bgsdn->bgudn", narrow(readout, answers), grouped).flatten(1, 2)
+        return torch.einsum("bgus,bgsdn->bgudn", round_like(readout, answers), grouped).flatten(
+            1, 2
+        )
     lift = basis[1].unflatten(-1, (readout.shape[1], -1))
     reduced = torch.einsum("bgus,rgs->bgur", readout, lift).flatten(1, 2)
-    return torch.einsum("bar,brdn->badn", narrow(reduced, answers), answers)
+    return torch.einsum("bar,brdn->badn", round_like(reduced, answers), answers)

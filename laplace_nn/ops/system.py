@@ -87,7 +87,7 @@ class Exposed(System):
         return self.impulse(age).flatten(-2)
 
 
-def narrow(weights: Tensor, like: Tensor) -> Tensor:
+def round_like(weights: Tensor, like: Tensor) -> Tensor:
     """Round float64 weights to the dtype of `like`, on its device."""
     weights = weights.to(like)
     # Flushing would also cut the slope of a kernel at age 0, which a gradient needs.
@@ -96,7 +96,9 @@ def narrow(weights: Tensor, like: Tensor) -> Tensor:
 
 def translate(system: System, state: Tensor, delta: Tensor) -> Tensor:
     """Let time pass without input (Eq. 8). `delta` broadcasts to the axes before `[N,G,S]`."""
-    return state + torch.einsum("...gst,...ngt->...ngs", narrow(system.change(delta), state), state)
+    return state + torch.einsum(
+        "...gst,...ngt->...ngs", round_like(system.change(delta), state), state
+    )
 
 
 def invert(system: System, state: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ def browser():
     program = next(filter(None, (shutil.which(name) for name in names if name)), None)
     if not program:
         stop = pytest.fail if os.environ.get("CI") else pytest.skip
-        stop("install Chromium, or set LAPLACE_NN_CHROMIUM (see docs/development.md)")
+        stop("install Chromium, or set LAPLACE_NN_CHROMIUM (see docs/reference/development.md)")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program, args=QUIET)
 

@@ -8,7 +8,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from laplace_nn import EpisodicBlock, ScaleInvariantBlock, TimelineBlock, Timescales
-from laplace_nn.ops.bank import BLOCK
+from laplace_nn.ops.discrete import BLOCK
 from laplace_nn.ops.pointer import CHUNK
 from tests.layers.cases_blocks import CASES
 from tests.truth import convolve, equation_4

@@ -15,8 +15,10 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from laplace_nn import EpisodicTimeline, Timescales
-from laplace_nn.layers import checks, memory_file, sealed_file
-from laplace_nn.layers.sealed_file import MemoryFileError
+from laplace_nn.core import checks
+from laplace_nn.layers import memory_file
+from laplace_nn.storage import sealed_file
+from laplace_nn.storage.sealed_file import MemoryFileError
 
 WORKING, EPISODIC = Timescales(4, 16, 3, 3), Timescales(10, 200, 5, 3, g=1)
 THUMBNAIL = {"encoder": "thumbnail", "size": 1}

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from laplace_nn.ops.bank import Bank
+from laplace_nn.ops.discrete import DiscreteSystem
 from laplace_nn.ops.irregular import irregular_scan
 from laplace_nn.ops.methods import METHODS
 from laplace_nn.ops.regular import build_tables, regular_scan
@@ -46,7 +46,7 @@ def test_regular_path(name, steps):
     reference = stepwise_scan(system, x, 0.7, state)
     tables = build_tables(system, 0.7, steps, x)
     assert_same(regular_scan(tables, x[..., None], state), reference, (x, state))
-    torch.testing.assert_close(Bank(system, 0.7).advance(x, None, state), reference[1])
+    torch.testing.assert_close(DiscreteSystem(system, 0.7).advance(x, None, state), reference[1])
 
 
 @pytest.mark.parametrize("steps", [1, 15, 16, 17, 83])
@@ -57,4 +57,4 @@ def test_irregular_path(name, steps):
     gaps = (5 * torch.rand(2, steps, dtype=torch.float64) ** 3).requires_grad_()
     reference = stepwise_scan(system, x, gaps, state)
     assert_same(irregular_scan(system, x[..., None], gaps, state), reference, (x, gaps, state))
-    torch.testing.assert_close(Bank(system, 1.0).advance(x, gaps, state), reference[1])
+    torch.testing.assert_close(DiscreteSystem(system, 1.0).advance(x, gaps, state), reference[1])

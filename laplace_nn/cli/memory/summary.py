@@ -10,7 +10,7 @@ from laplace_nn.cli.memory.catalogue import file_name
 from laplace_nn.cli.memory.video_memory import VideoMemory, elapsed, is_folded
 from laplace_nn.cli.options import columns, plural, say_size
 from laplace_nn.layers.memory_file import name_encoder
-from laplace_nn.layers.sealed_file import resolve
+from laplace_nn.storage.sealed_file import resolve
 
 _LISTED = 20
 

@@ -16,7 +16,7 @@ from laplace_nn.cli.durations import say_duration
 from laplace_nn.cli.memory.catalogue import Catalogue, Recording
 from laplace_nn.cli.memory.keyframes import Keyframes
 from laplace_nn.layers.memory_file import check_encoder
-from laplace_nn.layers.sealed_file import refusal
+from laplace_nn.storage.sealed_file import refusal
 from laplace_nn.video import EncoderError, FrameEncoder, make_encoder
 from laplace_nn.video.progress import progress_bar
 

@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from laplace_nn.core import checks
 from laplace_nn.experiments.attractor import figures
 from laplace_nn.experiments.attractor.journey import Journey
 from laplace_nn.experiments.claims import Claim, report
 from laplace_nn.experiments.runner import Results, Run
 from laplace_nn.experiments.simulate import simulate
-from laplace_nn.layers import checks
 from laplace_nn.layers.edge_bump_attractor import EdgeBumpAttractor
 
 _STEERING = (1.0, 0.0, 2.0, -1.0, 0.5)  # velocities, each for a fifth of the time

@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from laplace_nn.core.seeding import generator
 from laplace_nn.layers.edge_bump_attractor import EdgeBumpAttractor
-from laplace_nn.layers.seeding import generator
 
 
 @dataclass

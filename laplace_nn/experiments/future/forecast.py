@@ -17,9 +17,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from laplace_nn import LaplaceFuture, Timescales
+from laplace_nn.core import checks
 from laplace_nn.experiments.future.log import EventLog, event_name
 from laplace_nn.experiments.runner import Run
-from laplace_nn.layers import checks
 
 # Each event has a batch row, with a clock of its own on which its longest lag is 1.
 _SCALES = Timescales(1 / 500, 2, 80, order=40, g=1)

@@ -7,12 +7,12 @@ import torch
 from matplotlib.figure import Figure
 
 from laplace_nn import Timescales
+from laplace_nn.core import checks
 from laplace_nn.experiments.inversion.noise import Association
 from laplace_nn.experiments.inversion.quality import middle_kernel, quality
 from laplace_nn.experiments.runner import Results, Run
 from laplace_nn.experiments.stream import timescales
 from laplace_nn.experiments.style import MUTED, new_figure
-from laplace_nn.layers import checks
 
 Measures = dict[str, dict[str, float]]
 _QUALITY = {

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from laplace_nn import InverseLaplace, LaplaceEncoder, Timescales
+from laplace_nn.core.timescales import design
 from laplace_nn.experiments.inversion.quality import relative_error
-from laplace_nn.layers.timescales import design
 
 _SMALL = 1e-6  # the model is linear, so gains do not depend on the level
 _VISIBLE = 0.1  # the timeline's error at which timing is compared

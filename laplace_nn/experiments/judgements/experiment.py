@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from laplace_nn import AssociativeMemory, WorkingMemory
+from laplace_nn.core import checks
 from laplace_nn.experiments.claims import report
 from laplace_nn.experiments.judgements import figures
 from laplace_nn.experiments.judgements.trials import Trials, claims
 from laplace_nn.experiments.runner import Results, Run
 from laplace_nn.experiments.simulate import simulate
 from laplace_nn.experiments.stream import timescales
-from laplace_nn.layers import checks
 from laplace_nn.layers.self_terminating_scan import SelfTerminatingScan
 
 _NAMES = {"quiet": "No noise", "trial": "Noise once a trial", "step": "Noise at every step"}

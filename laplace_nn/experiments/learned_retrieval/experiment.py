@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, normalize
 
+from laplace_nn.core import checks
 from laplace_nn.experiments.learned_retrieval.streams import draw, render
 from laplace_nn.experiments.runner import Results, Run
 from laplace_nn.experiments.training.fit import fit
 from laplace_nn.experiments.training.learner import Batch, Batches
 from laplace_nn.experiments.training.synthetic import SyntheticLearner
-from laplace_nn.layers import checks
 
 _SHARPNESS = 20.0  # from cosines to logits
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from laplace_nn.core.timescales import Timescales
 from laplace_nn.layers.episodic_block import EpisodicBlock
-from laplace_nn.layers.timescales import Timescales
 
 
 class Episodic(nn.Module):

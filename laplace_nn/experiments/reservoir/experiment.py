@@ -6,12 +6,12 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from laplace_nn.core import checks, seeding
 from laplace_nn.experiments.claims import Claim, report
 from laplace_nn.experiments.reservoir import figures, objects, paths
 from laplace_nn.experiments.reservoir.perception import Episodes, perceive
 from laplace_nn.experiments.reservoir.recall import Stored
 from laplace_nn.experiments.runner import Results, Run
-from laplace_nn.layers import checks, seeding
 
 _PAPER_ERROR = 0.11  # per cent
 _SHOWN = 5  # episodes in the figures

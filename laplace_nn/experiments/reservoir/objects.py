@@ -9,7 +9,7 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from laplace_nn.layers import checks
+from laplace_nn.core import checks
 from laplace_nn.video.stills import read_still
 
 _NAME = re.compile(r"obj(\d+)__(\d+)\.(png|pgm)", re.IGNORECASE)

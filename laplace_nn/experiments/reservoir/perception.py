@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
+from laplace_nn.core import checks
 from laplace_nn.experiments.runner import Run
 from laplace_nn.experiments.simulate import simulate
-from laplace_nn.layers import checks
 
 _RETINA = 32  # pictures are averaged down to at most this many pixels a side
 _FLOOR = 1e-3  # whitening ignores variance below this share of the mean

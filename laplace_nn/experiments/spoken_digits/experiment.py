@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.nn.utils.rnn import pad_sequence
 
+from laplace_nn.core import checks
 from laplace_nn.experiments.runner import Results, Run
 from laplace_nn.experiments.spoken_digits import recordings
 from laplace_nn.experiments.spoken_digits.features import retime, spectrogram
@@ -18,7 +19,6 @@ from laplace_nn.experiments.spoken_digits.networks import ScaleInvariant
 from laplace_nn.experiments.style import new_figure
 from laplace_nn.experiments.training.fit import fit
 from laplace_nn.experiments.training.learner import Batch, Batches, Learner, generator
-from laplace_nn.layers import checks
 
 _SPEEDS = (0.1, 10.0)
 _WAYS = {"frames": "Frames taken closer or further apart", "sound": "Sound retimed by FFmpeg"}

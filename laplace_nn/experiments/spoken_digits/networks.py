@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from laplace_nn.core.timescales import Timescales
 from laplace_nn.experiments.spoken_digits.features import BANDS
 from laplace_nn.layers.scale_invariant_block import ScaleInvariantBlock
-from laplace_nn.layers.timescales import Timescales
 
 
 class Classifier(nn.Module):

@@ -19,7 +19,7 @@ from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.data import DataLoader, IterableDataset
 from torchmetrics import MeanMetric
 
-from laplace_nn.layers import checks
+from laplace_nn.core import checks
 
 Batch = tuple[Tensor, ...]  # each `[B,...]`
 Batches = Callable[[], Iterator[Batch]]

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from laplace_nn.core import checks
 from laplace_nn.experiments.training.learner import Batch, Learner, generator
-from laplace_nn.layers import checks
 
 _ROWS = 100  # in a batch that is only evaluated
 

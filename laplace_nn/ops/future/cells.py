@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from laplace_nn.ops.inspection import on_host
-from laplace_nn.ops.system import narrow
+from laplace_nn.ops.system import round_like
 
 # What is no further away than this has arrived. It is no round number, so that real times do not
 # land on it, where rounding would decide.
@@ -73,7 +73,7 @@ def contents(cells: Tensor, now: Tensor | None = None) -> tuple[Tensor, Tensor]:
 def decays(rates: Tensor, width: int, like: Tensor) -> Tensor:
     """`exp(-s * distance)` for whole cells, and zero for what has arrived: `[W,L]`."""
     distance = torch.arange(-1, width - 1, dtype=rates.dtype, device=rates.device)[:, None]
-    return narrow((-distance.clamp(min=0) * rates).exp() * (distance > 0), like)
+    return round_like((-distance.clamp(min=0) * rates).exp() * (distance > 0), like)
 
 
 def transform(cells: Tensor, rates: Tensor, table: Tensor, now: Tensor | None = None) -> Tensor:

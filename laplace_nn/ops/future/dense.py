@@ -40,9 +40,9 @@ class Dense(Chunk):
         return _standing(self.state.due, made.transpose(1, 2), self.cell).transpose(1, 2), made
 
     def lags(self, faded: Tensor) -> Tensor:
-        lasting = self.past * self.kept(self.slowest, self.since)[:, None, :, None]
-        learned = lasting.flatten(3).mT @ self.taught
-        return faded + learned.unflatten(2, lasting.shape[3:]).transpose(2, 3)
+        retained = self.past * self.kept(self.slowest, self.since)[:, None, :, None]
+        learned = retained.flatten(3).mT @ self.taught
+        return faded + learned.unflatten(2, retained.shape[3:]).transpose(2, 3)
 
     def outcomes(self, faded: Tensor, gains: Tensor) -> Tensor:
         behind = cells.transform(self.past.transpose(1, 2), self.model.rates, self.model.table)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from laplace_nn.ops.future import cells
-from laplace_nn.ops.system import narrow
+from laplace_nn.ops.system import round_like
 
 
 class State(NamedTuple):
@@ -55,7 +55,7 @@ class Chunk(ABC):
 
     def kept(self, log_rho: Tensor, count: Tensor) -> Tensor:
         """What is left of a weight after `count` presentations (Eq. 9)."""
-        return narrow((log_rho * count).exp(), self.x)
+        return round_like((log_rho * count).exp(), self.x)
 
     @abstractmethod
     def recent(self) -> Tensor:
@@ -83,7 +83,7 @@ class Chunk(ABC):
             return state, before, made
         total = self.seen[:, -1]
         lags = self.lags(state.lags * self.kept(self.slowest, total)[:, None, :, None, None])
-        state = state._replace(lags=narrow(lags, x))
+        state = state._replace(lags=round_like(lags, x))
         if not model.recording:
             return state, before, made
 
@@ -94,4 +94,8 @@ class Chunk(ABC):
         share = fading * (1 - (log_rho * x.abs()[:, None]).exp()).to(x)
         ahead = cells.transform(before, model.rates, model.table, self.phase)
         priors = state.priors * left + torch.einsum("brcs,bctl->brtsl", share, ahead)  # Eq. 16
-        return state._replace(outcomes=narrow(outcomes, x), priors=narrow(priors, x)), before, made
+        return (
+            state._replace(outcomes=round_like(outcomes, x), priors=round_like(priors, x)),
+            before,
+            made,
+        )

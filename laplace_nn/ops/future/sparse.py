@@ -98,9 +98,9 @@ class Sparse(Chunk):
         return before.view(batch, steps, 1, width, count), made[:, 1:]
 
     def lags(self, faded: Tensor) -> Tensor:
-        lasting = self.kept(self.slowest, self.since[self.row, self.step, self.source])
+        retained = self.kept(self.slowest, self.since[self.row, self.step, self.source])
         places = self.row, self.source, self.lag, self.target
-        faded[:, 0].index_put_(places, self.taught * lasting, accumulate=True)
+        faded[:, 0].index_put_(places, self.taught * retained, accumulate=True)
         return faded
 
     def outcomes(self, faded: Tensor, gains: Tensor) -> Tensor:

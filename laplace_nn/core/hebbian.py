@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from laplace_nn.layers import checks
-from laplace_nn.layers.module import StatefulModule, full_precision, mark_unsound, per_row
-from laplace_nn.layers.timescales import Timescales
-from laplace_nn.layers.units import Units
-from laplace_nn.ops.system import narrow
+from laplace_nn.core import checks
+from laplace_nn.core.filter_bank import FilterBank
+from laplace_nn.core.module import StatefulModule, full_precision, mark_invalid, per_row
+from laplace_nn.core.timescales import Timescales
+from laplace_nn.ops.system import round_like
 
 _LARGEST_INPUT = 1e10  # a prediction is cubic in the input, and must fit float32
 
@@ -31,7 +31,7 @@ class Hebbian(StatefulModule, ABC):
     ) -> None:
         super().__init__()
         self.n_features = checks.count("n_features", n_features)
-        self.units = Units(working, dt, learnable=learnable)
+        self.units = FilterBank(working, dt, learnable=learnable)
         self.working, self.dt, self.stateful = working, self.units.dt, stateful
         if mask is None:
             self.mask = None
@@ -70,7 +70,7 @@ class Hebbian(StatefulModule, ABC):
         with full_precision(state):
             if cue is not None:
                 self._check_cue(cue)
-                state = self.units.bank.advance(cue, None, self.units.start(cue).to(state))
+                state = self.units.discrete.advance(cue, None, self.units.start(cue).to(state))
             return self._queries(state, deltas).to(self._held_dtype())
 
     def forward(self, x: Tensor, dt: checks.Times | None = None) -> Tensor:
@@ -82,10 +82,10 @@ class Hebbian(StatefulModule, ABC):
             inputs, gaps = self._accept(x, dt)
             with full_precision(x):
                 return self._answer(inputs, gaps, store=False).to(x.dtype)
-        inputs, gaps, sound = self._storable(x, dt)
+        inputs, gaps, valid = self._storable(x, dt)
         with full_precision(x):
             y = self._answer(inputs, gaps, store=True)
-        return mark_unsound(y, sound).to(x.dtype)
+        return mark_invalid(y, valid).to(x.dtype)
 
     @abstractmethod
     def _answer(self, x: Tensor, gaps: Tensor | None, store: bool) -> Tensor:
@@ -103,7 +103,7 @@ class Hebbian(StatefulModule, ABC):
         ahead = self.units.initial_taus
         if deltas is not None:
             ahead = checks.time_axis("deltas", deltas, state.device)
-        readout = narrow(self.units.system.readout(ahead), state)
+        readout = round_like(self.units.system.readout(ahead), state)
         return torch.einsum("dgus,bngs->bdngu", readout, state).flatten(3)
 
     def _present(self, name: str = "state") -> Tensor:
@@ -132,19 +132,19 @@ class Hebbian(StatefulModule, ABC):
         """`_accept`, and refuse values that would spoil the memory.
 
         Where the values cannot be read without stalling the device, a bad row becomes silence.
-        The last result `[B]` tells which rows are sound.
+        The last result `[B]` tells which rows are valid.
         """
         x, gaps = self._accept(x, dt, wait)
         if self._continue("state", x) is not None:
             x = x.to(self._held_dtype())
-        sound = ((x < _LARGEST_INPUT) & (x > -_LARGEST_INPUT)).flatten(1).all(1)
+        valid = ((x < _LARGEST_INPUT) & (x > -_LARGEST_INPUT)).flatten(1).all(1)
         problem = f"x holds NaN, infinite or huge (over {_LARGEST_INPUT:g}) values; nothing stored"
-        if checks.require(sound, problem, wait=wait):
-            return x, gaps, sound
+        if checks.require(valid, problem, wait=wait):
+            return x, gaps, valid
         if gaps is not None:
-            sound = sound & gaps.isfinite().all(1)
-            gaps = torch.where(sound[:, None], gaps, 0)
-        return torch.where(per_row(sound, x), x, 0), gaps, sound
+            valid = valid & gaps.isfinite().all(1)
+            gaps = torch.where(valid[:, None], gaps, 0)
+        return torch.where(per_row(valid, x), x, 0), gaps, valid
 
     def _state_dtype(self, name: str) -> torch.dtype:
         if name in ("state", "origin"):

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from laplace_nn.layers import checks
-from laplace_nn.layers.module import PreciseModule
-from laplace_nn.layers.timescales import Timescales, design
-from laplace_nn.ops.bank import TABLE_STEPS, Bank
+from laplace_nn.core import checks
+from laplace_nn.core.module import PreciseModule
+from laplace_nn.core.timescales import Timescales, design
+from laplace_nn.ops.discrete import TABLE_STEPS, DiscreteSystem
 from laplace_nn.ops.regular import Tables, build_tables
 from laplace_nn.ops.system import Exposed, System
 
@@ -19,10 +19,10 @@ from laplace_nn.ops.system import Exposed, System
 SLOW_STEPS = 5000
 
 
-class Units(PreciseModule):
-    """Hands a layer its `System`, and with a `dt`, the `Bank` that scans it.
+class FilterBank(PreciseModule):
+    """Hands a layer its `System`, and with a `dt`, the `DiscreteSystem` that scans it.
 
-    If `exposed`, the bank puts out the state instead of the timeline. If `learnable`, the
+    If `exposed`, the scan puts out the state instead of the timeline. If `learnable`, the
     parameter `stretch` is the logarithm of each tau over its initial value.
     """
 
@@ -105,15 +105,15 @@ class Units(PreciseModule):
         return self.initial_taus * (1 if self.stretch is None else self.stretch.double().exp())
 
     @property
-    def bank(self) -> Bank:
+    def discrete(self) -> DiscreteSystem:
         fixed = self.stretch is None
         tables = Tables(*(getattr(self, name) for name in Tables._fields)) if fixed else None
-        return Bank(self._outputs(self.system), self.dt, self._precision, tables)
+        return DiscreteSystem(self._outputs(self.system), self.dt, self._precision, tables)
 
     def _outputs(self, system: System) -> System:
         return Exposed.of(system) if self.exposed else system
 
-    def widen(self, value: Tensor) -> Tensor:
+    def promote(self, value: Tensor) -> Tensor:
         """`value` in a dtype that a state may have."""
         return value.to(torch.promote_types(value.dtype, self._precision))
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from laplace_nn.layers import checks
-from laplace_nn.layers.module import StatefulModule, full_precision, per_row
-from laplace_nn.layers.timescales import Timescales
-from laplace_nn.layers.units import Units
+from laplace_nn.core import checks
+from laplace_nn.core.filter_bank import FilterBank
+from laplace_nn.core.module import StatefulModule, full_precision, per_row
+from laplace_nn.core.timescales import Timescales
 from laplace_nn.ops.system import translate
 
 
@@ -24,7 +24,7 @@ class Recurrent(StatefulModule):
         *,
         learnable: bool = False,
     ) -> None:
-        units = Units(scales, dt, learnable=learnable, exposed=self._exposed)
+        units = FilterBank(scales, dt, learnable=learnable, exposed=self._exposed)
         super().__init__(units.carried)
         self.scales, self.dt, self.stateful, self.units = scales, units.dt, stateful, units
         self._register_state(state=(None, *units.state_shape))
@@ -41,11 +41,11 @@ class Recurrent(StatefulModule):
         checks.tensor("x", x, "B,T,N")
         before = self.units.start(x, self._continue("state", x))
         y, after = self.scan(x, before, dt)
-        sound = after.detach().sum((1, 2, 3)).isfinite()
+        valid = after.detach().sum((1, 2, 3)).isfinite()
         if not checks.require(
-            sound, "x holds NaN, infinite or huge values; the state is unchanged"
+            valid, "x holds NaN, infinite or huge values; the state is unchanged"
         ):
-            after = torch.where(per_row(sound, after), after, before)
+            after = torch.where(per_row(valid, after), after, before)
         self._store(state=after)
         return y
 
@@ -58,7 +58,9 @@ class Recurrent(StatefulModule):
         """
         checks.tensor("x", x, "B,T,N")
         with full_precision(x):
-            y, state = self.units.bank.scan(*self.units.steps(x, dt), self.units.start(x, state))
+            y, state = self.units.discrete.scan(
+                *self.units.steps(x, dt), self.units.start(x, state)
+            )
         return self._finish(y, x), state
 
     def _finish(self, y: Tensor, x: Tensor) -> Tensor:
@@ -73,7 +75,7 @@ class Recurrent(StatefulModule):
         self.units.check_state(state)
         with full_precision(state):
             later = checks.times("delta", delta, state.device)
-            return translate(self.units.system, self.units.widen(state), later)
+            return translate(self.units.system, self.units.promote(state), later)
 
     def transform(self, state: Tensor) -> Tensor:
         """Plain `F(s)` at `scales.rates` (Eq. 1), from a state `[...,G,S]`: `[...,L]`."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from laplace_nn.layers import checks
+from laplace_nn.core import checks
 
 
 def checked_seed(value: Any) -> int:

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor, nn
 
-from laplace_nn.layers import checks
-from laplace_nn.layers.module import full_precision
+from laplace_nn.core import checks
+from laplace_nn.core.module import full_precision
 from laplace_nn.layers.working_memory import WorkingMemory
 from laplace_nn.ops.system import invert
 
@@ -46,7 +46,7 @@ class Block(nn.Module, ABC):
         checks.tensor("x", x, "B,T,N", N=self.in_features)
         units = self.memory.units
         with full_precision(x):
-            state = units.bank.advance(*checks.steps(x, dt), units.start(x))
+            state = units.discrete.advance(*checks.steps(x, dt), units.start(x))
             timeline = invert(units.system, state).to(x.dtype)
         return self._read(timeline[:, None])[:, 0]
 

@@ -19,8 +19,8 @@ _PIECE = 2**21  # elements of the output, and of the weights where each step has
 
 
 @dataclass(frozen=True)
-class Bank:
-    """In its methods `x` is `[B,T,N]`, `gaps` is `[B,T]` or None for the bank's own `dt`, and
+class DiscreteSystem:
+    """In its methods `x` is `[B,T,N]`, `gaps` is `[B,T]` or None for its own `dt`, and
     `state` is `[B,N,G,S]`. The state may be wider than the work, and keeps its dtype."""
 
     system: System
@@ -32,7 +32,7 @@ class Bank:
         """The outputs `[B,T,N,L]` and the final state. `x` may be `[B,T,N,G]`, an input a group."""
         groups, per_group, variables = self.system.weights.shape
         size = (*x.shape[:3], groups * per_group)
-        x = self._widen(x[..., None] if x.ndim == 3 else x)
+        x = self._promote(x[..., None] if x.ndim == 3 else x)
         if math.prod(size) == 0:
             return x.expand(size) if x.shape[-1] == 1 else x, state
         sources = [x, state, self.system.rates] + ([] if gaps is None else [gaps])
@@ -63,7 +63,7 @@ class Bank:
     def advance(self, x: Tensor, gaps: Tensor | None, state: Tensor) -> Tensor:
         """Only the final state."""
         for _, block, block_gaps in self.blocks(x, gaps, 4 * BLOCK):
-            pulses = self._widen(block)
+            pulses = self._promote(block)
             if block_gaps is None:
                 tables = self._tables(pulses)
                 state = regular.borders(tables, pulses[..., None], state, regular.LANE)[1]
@@ -88,15 +88,15 @@ class Bank:
             return x.new_full(x.shape[:2], self.dt, dtype=torch.float64)
         return gaps.double()
 
-    def per_unit(self) -> "Bank":
+    def per_unit(self) -> "DiscreteSystem":
         """The same kernels, with a group for every unit."""
         return (
             self
             if self.system.weights.shape[1] == 1
-            else Bank(self.system.per_unit(), self.dt, self.dtype)
+            else DiscreteSystem(self.system.per_unit(), self.dt, self.dtype)
         )
 
-    def _widen(self, x: Tensor) -> Tensor:
+    def _promote(self, x: Tensor) -> Tensor:
         return x.to(torch.promote_types(x.dtype, self.dtype))
 
     def _tables(self, x: Tensor) -> regular.Tables:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from laplace_nn.ops.system import narrow
+from laplace_nn.ops.system import round_like
 
 # The constants are derived from these, so assigning one would change only the repr.
 _SETTINGS = frozenset({"dt", "scales", "working", "episodic", "n_features", "storage", "tolerance"})
@@ -56,7 +56,7 @@ class PreciseModule(nn.Module):
         with torch.inference_mode(False):  # or no later backward pass could use it
             if exact:
                 return value.to(device, copy=True)
-            return narrow(value, torch.empty(0, dtype=self._precision, device=device))
+            return round_like(value, torch.empty(0, dtype=self._precision, device=device))
 
     def _state_dtype(self, name: str) -> torch.dtype:
         """The dtype that a state buffer takes when the module is cast."""
@@ -199,9 +199,9 @@ def per_row(values: Tensor, like: Tensor) -> Tensor:
     return values.view(-1, *[1] * (like.ndim - 1))
 
 
-def mark_unsound(y: Tensor, sound: Tensor | None) -> Tensor:
-    """NaN in the rows that are not `sound` `[B]`: what could not be refused must not look right."""
-    return y if sound is None else torch.where(per_row(sound, y), y, torch.nan)
+def mark_invalid(y: Tensor, valid: Tensor | None) -> Tensor:
+    """NaN in the rows that are not `valid` `[B]`: what could not be refused must not look right."""
+    return y if valid is None else torch.where(per_row(valid, y), y, torch.nan)
 
 
 def _keep_streams_apart(parent: nn.Module, _: str, child: nn.Module | None) -> None:

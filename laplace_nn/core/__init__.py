@@ -1,0 +1,1 @@
+"""What every layer stands on: constants, the rule for state, and argument checks."""
