@@ -14,24 +14,30 @@ from rich.console import Console
 from rich.table import Table
 
 
-def seconds(run: Callable[[], Any]) -> float:
+Clock = Callable[[], float]
+
+
+def seconds(run: Callable[[], Any], clock: Clock = time.perf_counter) -> float:
     """The time of one call."""
-    start = time.perf_counter()
+    start = clock()
     run()
-    return time.perf_counter() - start
+    return clock() - start
 
 
-def best_times(runs: Mapping[str, Callable[[], Any]], budget: float = 1.5) -> dict[str, float]:
+def best_times(
+    runs: Mapping[str, Callable[[], Any]], budget: float = 1.5, clock: Clock = time.perf_counter
+) -> dict[str, float]:
     """The best time of each. They take turns, so that a busy spell is unlikely to decide a ratio.
 
-    Each gets about `budget` seconds, and at least three calls.
+    Each gets about `budget` seconds, and at least three calls. On one thread, `time.process_time`
+    is a `clock` that other programs hardly disturb.
     """
     best = dict.fromkeys(runs, float("inf"))
     for _ in range(3):
         for name, run in runs.items():
             spent = 0.0
             while spent < budget / 3:
-                spent += (elapsed := seconds(run))
+                spent += (elapsed := seconds(run, clock))
                 best[name] = min(best[name], elapsed)
     return best
 
