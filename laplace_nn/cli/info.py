@@ -1,12 +1,50 @@
 """`laplace-nn info`."""
 
-from laplace_nn.cli.options import AsJson, MemoryFile, show
+from typing import Any
+
+from laplace_nn.cli.options import AsJson, MemoryFile, columns, plural, say_size, show
+from laplace_nn.core.durations import say_duration
+
+_LISTED = 20
 
 
 def info(file: MemoryFile, as_json: AsJson = False) -> None:
     """Check a memory file, and show what it holds."""
     from laplace_nn import EpisodicTimeline
-    from laplace_nn.cli.memory.summary import summarise, summary_lines
+    from laplace_nn.video.memory.summary import summarise
 
     summary = summarise(EpisodicTimeline.load(file), file)
-    show(summary, summary_lines(summary), as_json)
+    show(summary, _lines(summary), as_json)
+
+
+def _lines(summary: dict[str, Any]) -> list[str]:
+    from laplace_nn.layers.memory_file import name_encoder
+    from laplace_nn.video.memory.catalogue import file_name
+
+    fps, episodic, recordings = summary["fps"], summary["episodic"], summary["recordings"]
+    say = say_duration if fps else "{:g}".format  # Python's unit of time may be anything
+    frames = "uncounted" if summary["frames"] is None else f"{summary['frames']:,}"
+    size = say_size(summary["size_bytes"])
+    if summary["synapse_bytes"] and not summary["folded"]:
+        size += f"; it stops growing at about {say_size(summary['synapse_bytes'])}"
+    rows = [
+        ["Frames", f"{frames} ({say(summary['frames'] / fps)} at {fps:g} fps)" if fps else frames],
+        ["Began", f"{say(summary['duration_seconds'])} ago"],
+        ["Timeline", f"{say(episodic['tau_min'])} to {say(episodic['tau_max'])} ago"],
+        ["Encoder", name_encoder(summary["encoder"]) if summary["encoder"] else "not named"],
+        ["Size", size],
+    ]
+    lines = [summary["file"], *columns(rows)]
+    if recordings:
+        rest = f", the latest {_LISTED} of them" if len(recordings) > _LISTED else ""
+        listed = [
+            [
+                f"{say(each['ago_seconds'])} ago",
+                say(each["duration_seconds"]),
+                file_name(each["file"]),
+            ]
+            for each in recordings[-_LISTED:]
+        ]
+        lines += ["", f"{plural(len(recordings), 'recording')}{rest}:"]
+        lines += columns([["Began", "Length", "File"], *listed])
+    return lines

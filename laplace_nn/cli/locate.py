@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from laplace_nn.cli.durations import say_duration
 from laplace_nn.cli.options import AsJson, Device, MemoryFile, MovedWeights, columns, show
+from laplace_nn.core.durations import say_duration
 
 if TYPE_CHECKING:
-    from laplace_nn.cli.memory.search import Match
+    from laplace_nn.video.memory.search import Match
 
 # CLIP's texts and images lie in separate cones, so even a true caption has a low cosine.
 _TEXT_THRESHOLD, _IMAGE_THRESHOLD = 0.25, 0.8
@@ -35,9 +35,9 @@ def locate(
     as_json: AsJson = False,
 ) -> None:
     """Find when something was seen."""
-    from laplace_nn.cli.memory.search import search
-    from laplace_nn.cli.memory.video_memory import VideoMemory
     from laplace_nn.video import embed
+    from laplace_nn.video.memory.search import search
+    from laplace_nn.video.memory.video_memory import VideoMemory
 
     if (text is None) == (image is None):
         raise ValueError("give either --text or --image")

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from laplace_nn.cli.durations import parse_duration
+from laplace_nn.core.durations import parse_duration
 
 MemoryFile = Annotated[
     Path, typer.Argument(metavar="FILE", help="A memory that `remember` made.", readable=False)

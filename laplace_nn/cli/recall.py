@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from laplace_nn.cli.durations import parse_duration, say_duration
 from laplace_nn.cli.options import AsJson, Device, MemoryFile, MovedWeights, columns, show
 from laplace_nn.cli.remember import DEFAULT_HOLD
+from laplace_nn.core.durations import parse_duration, say_duration
 
 if TYPE_CHECKING:
-    from laplace_nn.cli.memory.answers import Answer
+    from laplace_nn.video.memory.answers import Answer
 
 
 def recall(
@@ -44,11 +44,11 @@ def recall(
     as_json: AsJson = False,
 ) -> None:
     """Ask what came after this, that time."""
-    from laplace_nn.cli.memory.answers import answer, nearest_pointer, pointers
-    from laplace_nn.cli.memory.labels import read_labels
-    from laplace_nn.cli.memory.report import check_destination, write_report
-    from laplace_nn.cli.memory.video_memory import VideoMemory
     from laplace_nn.video import embed
+    from laplace_nn.video.memory.answers import answer, nearest_pointer, pointers
+    from laplace_nn.video.memory.labels import read_labels
+    from laplace_nn.video.memory.report import check_destination, write_report
+    from laplace_nn.video.memory.video_memory import VideoMemory
 
     age = parse_duration(ago, "--ago")
     if report is not None:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from laplace_nn.cli.durations import parse_duration, say_duration
 from laplace_nn.cli.options import AsJson, Device, plural, printable, say_size, show
+from laplace_nn.core.durations import parse_duration, say_duration
 
 if TYPE_CHECKING:
-    from laplace_nn.cli.memory.video_memory import VideoMemory
     from laplace_nn.video import FrameEncoder
+    from laplace_nn.video.memory.video_memory import VideoMemory
 
 DEFAULT_FPS, DEFAULT_SPAN, DEFAULT_HOLD = 12.0, "1y", 4.0
 _LONGEST_HOLD = 3600
@@ -71,11 +71,11 @@ def remember(
     as_json: AsJson = False,
 ) -> None:
     """Watch videos, and add them to a memory. Either all of them are added, or none."""
-    from laplace_nn.cli.memory.summary import summarise
-    from laplace_nn.cli.memory.video_memory import VideoMemory, new_timeline
     from laplace_nn.storage.sealed_file import locked, resolve
     from laplace_nn.video import embed
     from laplace_nn.video.frames import check_source
+    from laplace_nn.video.memory.summary import summarise
+    from laplace_nn.video.memory.video_memory import VideoMemory, new_timeline
 
     pause, shown = parse_duration(gap, "--gap"), parse_duration(hold, "--hold")
     reach = parse_duration(DEFAULT_SPAN if span is None else span, "--span")
@@ -124,7 +124,7 @@ def _check_unchanged(old: "VideoMemory", fps: float | None, span: float | None) 
 
 
 def _encoder(old: "VideoMemory | None", name: str | None, **clip: str | None) -> "FrameEncoder":
-    from laplace_nn.cli.memory.video_memory import open_encoder
+    from laplace_nn.video.memory.video_memory import open_encoder
 
     if old is not None:
         if name not in (None, old.encoder_name):

@@ -1,10 +1,11 @@
-"""Videos, stills and folders of frames as sequences of embeddings."""
+"""Videos, stills and folders of frames as sequences of embeddings, and a memory of them."""
 
 from laplace_nn.video.clip import ClipEncoder
 from laplace_nn.video.embedding import Embeddings, embed
 from laplace_nn.video.encoder import FrameEncoder
 from laplace_nn.video.errors import EncoderError, MediaError
 from laplace_nn.video.frames import Frame, frame_at, read_frames
+from laplace_nn.video.memory.video_memory import VideoMemory
 from laplace_nn.video.registry import make_encoder
 from laplace_nn.video.thumbnail import ThumbnailEncoder
 
@@ -16,6 +17,7 @@ __all__ = [
     "FrameEncoder",
     "MediaError",
     "ThumbnailEncoder",
+    "VideoMemory",
     "embed",
     "frame_at",
     "make_encoder",

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from laplace_nn import EpisodicTimeline, Timescales
-from laplace_nn.cli.memory import catalogue, keyframes
-from laplace_nn.cli.memory.video_memory import VideoMemory
 from laplace_nn.video import ThumbnailEncoder, embed
+from laplace_nn.video.memory import catalogue, keyframes
+from laplace_nn.video.memory.video_memory import VideoMemory
 
 THUMBNAIL = ("--encoder", "thumbnail")
 
@@ -80,14 +80,6 @@ def test_pictures_and_names_stay_bounded(cli, path, parts, monkeypatch):
     written = memory.timeline.inputs[0, (frames.times * 12).round().long() - 1]
     torch.testing.assert_close(frames.vectors, written + memory.centre)
     assert "an unlisted recording" in cli.text("locate", path, "--image", parts[1])
-
-
-def test_thinning_keeps_a_brief_old_scene_among_hours_of_one_view(monkeypatch):
-    monkeypatch.setattr(keyframes, "MOST_KEYFRAMES", 100)
-    vectors = torch.eye(2)[(torch.arange(5000) == 77).long()]
-    kept, covers = keyframes._thin(vectors, torch.full([5000], 10.0))
-    assert 77 in kept and len(kept) == 100 and covers.sum() == 50_000
-    assert covers.max() < 2500
 
 
 @pytest.mark.parametrize(

@@ -23,8 +23,8 @@ from laplace_nn import (
     Timescales,
     WorkingMemory,
 )
-from laplace_nn.cli.memory.video_memory import VideoMemory, new_timeline
 from laplace_nn.video import ThumbnailEncoder, embed
+from laplace_nn.video.memory.video_memory import VideoMemory, new_timeline
 
 FOLDER = Path(__file__).parent
 ORDERS = {"post": 3, "cme": 5, "stehfest": 4, "finite_difference": 2}

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import torch
 
-from laplace_nn.cli.memory.answers import Labels
-from laplace_nn.cli.memory.video_memory import VideoMemory
-from laplace_nn.video import FrameEncoder, embed
+from laplace_nn.video.embedding import embed
+from laplace_nn.video.encoder import FrameEncoder
+from laplace_nn.video.memory.answers import Labels
+from laplace_nn.video.memory.video_memory import VideoMemory
 
 
 def read_labels(given: Sequence[str], memory: VideoMemory, encoder: FrameEncoder) -> Labels:

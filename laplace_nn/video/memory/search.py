@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from laplace_nn.cli.memory.catalogue import Place
-from laplace_nn.cli.memory.video_memory import VideoMemory
+from laplace_nn.video.memory.catalogue import Place
+from laplace_nn.video.memory.video_memory import VideoMemory
 
 _BLOCK = 4096  # moments at a time
 _BLINK = 1.0  # seconds; a shorter interruption does not end a match

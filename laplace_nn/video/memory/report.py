@@ -7,12 +7,11 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from laplace_nn.cli.durations import say_duration
-from laplace_nn.cli.memory.answers import Answer, Labels
-from laplace_nn.cli.memory.keyframes import jpeg
-from laplace_nn.cli.memory.video_memory import VideoMemory
-from laplace_nn.cli.options import plural
-from laplace_nn.video import frame_at
+from laplace_nn.core.durations import say_duration
+from laplace_nn.video.frames import frame_at
+from laplace_nn.video.memory.answers import Answer, Labels
+from laplace_nn.video.memory.keyframes import jpeg
+from laplace_nn.video.memory.video_memory import VideoMemory
 
 
 def check_destination(path: Path) -> None:
@@ -47,7 +46,7 @@ def write_report(
         cue_name, cue_picture = cue[0].absolute().name, jpeg(last.image)
     data = {
         "name": memory.path.name,
-        "summary": f"{plural(memory.frames, 'frame')} over {say_duration(memory.catalogue.now)}, "
+        "summary": f"{memory.frames:,} frames over {say_duration(memory.catalogue.now)}, "
         f"seen with the {memory.encoder_name} encoder",
         "cue": {"name": cue_name, "picture": _inline(cue_picture)},
         "labels": [] if labels is None else labels.short_names,

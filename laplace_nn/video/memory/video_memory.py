@@ -12,13 +12,15 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from laplace_nn import EpisodicTimeline, Timescales
-from laplace_nn.cli.durations import say_duration
-from laplace_nn.cli.memory.catalogue import Catalogue, Recording
-from laplace_nn.cli.memory.keyframes import Keyframes
+from laplace_nn.core.durations import say_duration
 from laplace_nn.layers.memory_file import check_encoder
 from laplace_nn.storage.sealed_file import refusal
-from laplace_nn.video import EncoderError, FrameEncoder, make_encoder
+from laplace_nn.video.encoder import FrameEncoder
+from laplace_nn.video.errors import EncoderError
+from laplace_nn.video.memory.catalogue import Catalogue, Recording
+from laplace_nn.video.memory.keyframes import Keyframes
 from laplace_nn.video.progress import progress_bar
+from laplace_nn.video.registry import make_encoder
 
 VERSION = 1  # of `extras["video"]` and the keyframes
 _UNITS_PER_DECADE = 16

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from laplace_nn.cli.durations import parse_duration, say_duration, say_timestamp
+from laplace_nn.core.durations import parse_duration, say_duration, say_timestamp
 
 TYPED = {
     90: ["90", "90s", " 90 S ", "1.5 min", "1,5 min", "1.5m", "1:30", "01:30", "0:01:30", "1m30"],

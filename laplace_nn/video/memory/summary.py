@@ -1,18 +1,12 @@
-"""What a memory file holds, for programs and for people."""
+"""What a memory file holds."""
 
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from laplace_nn import EpisodicTimeline
-from laplace_nn.cli.durations import say_duration
-from laplace_nn.cli.memory.catalogue import file_name
-from laplace_nn.cli.memory.video_memory import VideoMemory, elapsed, is_folded
-from laplace_nn.cli.options import columns, plural, say_size
-from laplace_nn.layers.memory_file import name_encoder
 from laplace_nn.storage.sealed_file import resolve
-
-_LISTED = 20
+from laplace_nn.video.memory.video_memory import VideoMemory, elapsed, is_folded
 
 
 def summarise(timeline: EpisodicTimeline, path: Path) -> dict[str, Any]:
@@ -55,33 +49,3 @@ def _synapse_bytes(timeline: EpisodicTimeline) -> int | None:
     if timeline.storage == "history":
         return None
     return timeline._break_even() * timeline.n_features * timeline.synapses.element_size()
-
-
-def summary_lines(summary: dict[str, Any]) -> list[str]:
-    fps, episodic, recordings = summary["fps"], summary["episodic"], summary["recordings"]
-    say = say_duration if fps else "{:g}".format  # Python's unit of time may be anything
-    frames = "uncounted" if summary["frames"] is None else f"{summary['frames']:,}"
-    size = say_size(summary["size_bytes"])
-    if summary["synapse_bytes"] and not summary["folded"]:
-        size += f"; it stops growing at about {say_size(summary['synapse_bytes'])}"
-    rows = [
-        ["Frames", f"{frames} ({say(summary['frames'] / fps)} at {fps:g} fps)" if fps else frames],
-        ["Began", f"{say(summary['duration_seconds'])} ago"],
-        ["Timeline", f"{say(episodic['tau_min'])} to {say(episodic['tau_max'])} ago"],
-        ["Encoder", name_encoder(summary["encoder"]) if summary["encoder"] else "not named"],
-        ["Size", size],
-    ]
-    lines = [summary["file"], *columns(rows)]
-    if recordings:
-        rest = f", the latest {_LISTED} of them" if len(recordings) > _LISTED else ""
-        listed = [
-            [
-                f"{say(each['ago_seconds'])} ago",
-                say(each["duration_seconds"]),
-                file_name(each["file"]),
-            ]
-            for each in recordings[-_LISTED:]
-        ]
-        lines += ["", f"{plural(len(recordings), 'recording')}{rest}:"]
-        lines += columns([["Began", "Length", "File"], *listed])
-    return lines

@@ -11,7 +11,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from laplace_nn.video import MediaError, read_frames
+from laplace_nn.video.errors import MediaError
+from laplace_nn.video.frames import read_frames
 
 MOST_KEYFRAMES = 2000
 _PIXELS = 256

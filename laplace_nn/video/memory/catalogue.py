@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import PureWindowsPath
 from typing import Any, NamedTuple
 
-from laplace_nn.cli.durations import say_timestamp
+from laplace_nn.core.durations import say_timestamp
 
 MOST_RECORDINGS = 10_000
 

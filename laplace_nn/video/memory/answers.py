@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from laplace_nn.cli.durations import say_duration
-from laplace_nn.cli.memory.catalogue import Place
-from laplace_nn.cli.memory.search import Scored, score_moments
-from laplace_nn.cli.memory.video_memory import VideoMemory
+from laplace_nn.core.durations import say_duration
+from laplace_nn.video.memory.catalogue import Place
+from laplace_nn.video.memory.search import Scored, score_moments
+from laplace_nn.video.memory.video_memory import VideoMemory
 
 _LABEL_SCALE = 100.0  # CLIP's own temperature
 _IN_REACH = 0.05  # the share of its peak down to which a unit's kernel counts as "around then"

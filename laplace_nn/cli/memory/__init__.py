@@ -1,1 +1,0 @@
-"""The memory of videos behind `remember`, `recall`, `locate` and `info`. It is not public API."""

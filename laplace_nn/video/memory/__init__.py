@@ -1,0 +1,1 @@
+"""`VideoMemory` and its parts."""
