@@ -1,8 +1,8 @@
 """`experiment=future`: figures of the temporal RL paper, and a forecast from an event log."""
 
+from laplace_nn.events.forecast import forecast
+from laplace_nn.events.log import SAMPLE, read_log
 from laplace_nn.experiments.future import manifolds, synapses
-from laplace_nn.experiments.future.forecast import forecast
-from laplace_nn.experiments.future.log import SAMPLE, read_log
 from laplace_nn.experiments.future.report import report
 from laplace_nn.experiments.runner import Results, Run
 from laplace_nn.experiments.stream import timescales
@@ -19,7 +19,7 @@ def future(run: Run) -> Results:
         settings.dayfirst,
         settings.serial_dates,
     )
-    expected = forecast(run, log, settings.cue, settings.horizon, settings.rho, settings.top)
+    expected = forecast(log, settings.cue, settings.horizon, settings.rho, settings.top)
     results = _paper(run) if run.cfg.paper else {}
     if settings.file is None:
         run.say("The log is a generated one, of a café table. Use your own with log.file=PATH.")

@@ -6,9 +6,9 @@ from datetime import timedelta
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
 
-from laplace_nn.experiments.future.forecast import Forecast
-from laplace_nn.experiments.future.log import EventLog
-from laplace_nn.experiments.future.times import has_date
+from laplace_nn.events.forecast import Forecast
+from laplace_nn.events.log import EventLog
+from laplace_nn.events.times import has_date
 from laplace_nn.experiments.runner import Results, Run
 from laplace_nn.experiments.style import COLOURS, INK, new_figure
 

@@ -5,7 +5,7 @@ import re
 from datetime import datetime, timedelta
 from itertools import pairwise
 
-from laplace_nn.experiments.future.spelling import MINUTES, NO_DATE, Parts, join, split
+from laplace_nn.events.spelling import MINUTES, NO_DATE, Parts, join, split
 
 Column = list[tuple[int, str]]  # each value with its line
 

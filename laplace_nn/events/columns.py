@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import product
 
-from laplace_nn.experiments.future.table import Row, tidy
-from laplace_nn.experiments.future.times import kind_of
+from laplace_nn.events.table import Row, tidy
+from laplace_nn.events.times import kind_of
 
 _TIME_TITLES = {"time", "timestamp", "datetime", "date time", "event time", "date", "when", "t"}
 _EVENT_TITLES = ({"event"}, {"event name", "event type", "activity", "action"})  # best first

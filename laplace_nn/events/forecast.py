@@ -8,18 +8,13 @@ import difflib
 import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass
-from typing import Any
 
-import lightning
 import numpy as np
 import torch
-from torch import Tensor
-from torch.utils.data import DataLoader
 
 from laplace_nn import LaplaceFuture, Timescales
 from laplace_nn.core import checks
-from laplace_nn.experiments.future.log import EventLog, event_name
-from laplace_nn.experiments.runner import Run
+from laplace_nn.events.log import EventLog, event_name
 
 # Each event has a batch row, with a clock of its own on which its longest lag is 1.
 _SCALES = Timescales(1 / 500, 2, 80, order=40, g=1)
@@ -52,23 +47,13 @@ class Forecast:
     left_out: int  # rarer events
 
 
-class Learner(lightning.LightningModule):
-    """Writes trials into the layer. Learning is Hebbian, so there is nothing to optimise."""
-
-    def __init__(self, rho: float) -> None:
-        super().__init__()
-        self.future = LaplaceFuture(3, _SCALES, rho=rho, horizon=1, resolution=_RESOLUTION)
-
-    def test_step(self, steps: tuple[Tensor, Tensor]) -> None:
-        self.future.write(*steps)
-
-
 def forecast(
-    run: Run, log: EventLog, cue: str | None, horizon: float | None, rho: float, top: int
+    log: EventLog, cue: str | None, horizon: float | None, rho: float, top: int
 ) -> Forecast:
     if not 0 < (rho := checks.finite("log.rho", rho)) < 1:
         raise ValueError(f"log.rho must be above 0 and below 1, not {rho:g}")
-    learner, top = Learner(rho), checks.count("log.top", top)
+    future = LaplaceFuture(3, _SCALES, rho=rho, horizon=1, resolution=_RESOLUTION)
+    top = checks.count("log.top", top)
     cue, names = _cue(log, cue), np.array(log.names, dtype=object)
     starts = log.times[names == cue]
     later = np.searchsorted(log.times, starts, side="right")
@@ -96,13 +81,13 @@ def forecast(
     lags = np.stack([_lags(log.times[names == name], starts) for name in chosen])
     lags[lags > horizon * (1 + 1e-9)] = np.nan
     longest = np.nanmax(lags, 1)
-    _learn(run, learner, lags / longest[:, None], lags == waits)
+    _learn(future, lags / longest[:, None], lags == waits)
 
     # Weights start at zero, so those of n trials add up to 1 - rho^n.
     total = 1 - rho ** len(starts)
-    mass, time = (part.double().numpy() for part in learner.future.pending())
+    mass, time = (part.double().numpy() for part in future.pending())
     mass, time = mass / total, time * longest[:, None, None]
-    timeline = learner.future.timeline()[:, _COMES].numpy() / total
+    timeline = future.timeline()[:, _COMES].numpy() / total
     expected = [
         Expected(
             name,
@@ -143,7 +128,7 @@ def _lags(times: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return np.append(times, np.inf)[np.searchsorted(times, starts, side="right")] - starts
 
 
-def _learn(run: Run, learner: Learner, lags: np.ndarray, is_next: np.ndarray) -> None:
+def _learn(future: LaplaceFuture, lags: np.ndarray, is_next: np.ndarray) -> None:
     """Two steps a trial, and then the cue once more. `lags` is NaN where nothing came."""
     rows, trials = lags.shape
     x, gaps = torch.zeros(rows, 2 * trials + 1, 3), torch.full((rows, 2 * trials + 1), 2.0)
@@ -151,8 +136,5 @@ def _learn(run: Run, learner: Learner, lags: np.ndarray, is_next: np.ndarray) ->
     x[:, 1::2, _COMES] = torch.from_numpy(~np.isnan(lags))
     x[:, 1::2, _COMES_NEXT] = torch.from_numpy(is_next)
     gaps[:, 1::2] = torch.from_numpy(lags).nan_to_num(1).clamp(min=_RESOLUTION / 100)
-    trainer = run.trainer(enable_progress_bar=False, enable_checkpointing=False)
-    if trainer.world_size > 1:
-        raise ValueError("a log is one stream, written in order: use trainer.devices=1")
-    chunks: Any = list(zip(x.split(512, 1), gaps.split(512, 1), strict=True))
-    trainer.test(learner, DataLoader(chunks, batch_size=None), verbose=False)
+    for steps in zip(x.split(512, 1), gaps.split(512, 1), strict=True):
+        future.write(*steps)

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from laplace_nn.experiments.future import columns
-from laplace_nn.experiments.future.table import Row, read_table, tidy
-from laplace_nn.experiments.future.times import read_times
+from laplace_nn.events import columns
+from laplace_nn.events.table import Row, read_table, tidy
+from laplace_nn.events.times import read_times
 
 SAMPLE = Path(__file__).with_name("cafe.csv")
 

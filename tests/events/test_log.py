@@ -4,8 +4,8 @@ from datetime import datetime
 
 import pytest
 
-from laplace_nn.experiments.future.log import SAMPLE, read_log
-from tests.experiments.future.cafe import cafe_log
+from laplace_nn.events.log import SAMPLE, read_log
+from tests.events.cafe import cafe_log
 
 EVENTS = [
     (datetime(2025, 3, 2, 8, 0, 5), "order placed"),

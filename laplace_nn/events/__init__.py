@@ -1,0 +1,1 @@
+"""Reading an event log, and forecasting from it."""
