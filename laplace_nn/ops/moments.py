@@ -24,15 +24,18 @@ class Moments(NamedTuple):
     duration: Tensor  # [B,K]
 
 
+def of_steps(inputs: Tensor, gaps: Tensor) -> Moments:
+    """One moment for each step of `inputs` `[B,T,N]`, which is not copied."""
+    age = ages(gaps)
+    return Moments(inputs, age, age + gaps, gaps.double())
+
+
 def append(older: Moments, inputs: Tensor, gaps: Tensor) -> Moments:
     """`older`, aged by the stream that follows it, and then one moment for each step."""
-    age, elapsed = ages(gaps), gaps.double().sum(1, keepdim=True)
-    return Moments(
-        torch.cat([older.vectors, inputs], 1),
-        torch.cat([older.newest + elapsed, age], 1),
-        torch.cat([older.oldest + elapsed, age + gaps], 1),
-        torch.cat([older.duration, gaps.double()], 1),
-    )
+    elapsed = gaps.double().sum(1, keepdim=True)
+    aged = older._replace(newest=older.newest + elapsed, oldest=older.oldest + elapsed)
+    pairs = zip(aged, of_steps(inputs, gaps), strict=True)
+    return Moments(*(torch.cat(pair, 1) for pair in pairs))
 
 
 def absorb(record: Moments, inputs: Tensor, gaps: Tensor, near: float) -> Moments:
