@@ -18,7 +18,7 @@ def info(file: MemoryFile, as_json: AsJson = False) -> None:
 
 
 def _lines(summary: dict[str, Any]) -> list[str]:
-    from laplace_nn.layers.memory_file import name_encoder
+    from laplace_nn.storage.memory_file import name_encoder
     from laplace_nn.video.memory.catalogue import file_name
 
     fps, episodic, recordings = summary["fps"], summary["episodic"], summary["recordings"]

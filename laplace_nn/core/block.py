@@ -6,14 +6,14 @@ from torch import Tensor, nn
 
 from laplace_nn.core import checks
 from laplace_nn.core.module import full_precision
-from laplace_nn.layers.working_memory import WorkingMemory
+from laplace_nn.core.recurrent import Recurrent
 from laplace_nn.ops.system import invert
 
 
 class Block(nn.Module, ABC):
     """Maps `[B,T,in_features]` to `[B,T,out_features]`. All its state is in `memory`."""
 
-    def __init__(self, in_features: int, out_features: int, memory: WorkingMemory) -> None:
+    def __init__(self, in_features: int, out_features: int, memory: Recurrent) -> None:
         super().__init__()
         self.in_features = checks.count("in_features", in_features)
         self.out_features = checks.count("out_features", out_features)

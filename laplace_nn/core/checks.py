@@ -88,6 +88,20 @@ def steps(x: Tensor, dt: Times | None, *, wait: bool = False) -> tuple[Tensor, T
     return torch.where(gaps[..., None] == 0, 0, x), gaps
 
 
+def reset(x: Tensor, reset: Tensor | None) -> Tensor | None:
+    """`reset` as booleans `[B,T]` beside `x`: true where a new sequence begins at that step."""
+    if reset is None:
+        return None
+    if not isinstance(reset, Tensor) or reset.dtype != torch.bool:
+        kind = reset.dtype if isinstance(reset, Tensor) else type(reset).__name__
+        raise TypeError(f"reset must be a boolean tensor, not {kind}")
+    if reset.shape != x.shape[:2]:
+        raise ValueError(
+            f"reset must have shape [B,T] = {list(x.shape[:2])}; got {list(reset.shape)}"
+        )
+    return reset.to(x.device)
+
+
 def times(name: str, values: Times, device: torch.device) -> Tensor:
     """Durations from 0 up, of any shape, as float64 on `device`."""
     return _not_negative(name, _as_times(values, device), False).to(device, torch.float64)

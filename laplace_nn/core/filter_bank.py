@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from laplace_nn.core import checks
-from laplace_nn.core.module import PreciseModule
+from laplace_nn.core.module import LaplaceModule
 from laplace_nn.core.timescales import Timescales, design
 from laplace_nn.ops.discrete import TABLE_STEPS, DiscreteSystem
 from laplace_nn.ops.regular import Tables, build_tables
@@ -19,7 +19,7 @@ from laplace_nn.ops.system import Exposed, System
 SLOW_STEPS = 5000
 
 
-class FilterBank(PreciseModule):
+class FilterBank(LaplaceModule):
     """Hands a layer its `System`, and with a `dt`, the `DiscreteSystem` that scans it.
 
     If `exposed`, the scan puts out the state instead of the timeline. If `learnable`, the

@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from laplace_nn.core import checks
+from laplace_nn.core.bad_values import mark_invalid, screen_input
 from laplace_nn.core.filter_bank import FilterBank
-from laplace_nn.core.module import StatefulModule, full_precision, mark_invalid, per_row
+from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.core.timescales import Timescales
 from laplace_nn.ops.system import round_like
 
 _LARGEST_INPUT = 1e10  # a prediction is cubic in the input, and must fit float32
 
 
-class Hebbian(StatefulModule, ABC):
+class Hebbian(LaplaceModule, ABC):
     """A memory that binds each input to the working memory of that moment (Eq. 5)."""
 
     state: Tensor  # the present working memory
@@ -128,23 +129,12 @@ class Hebbian(StatefulModule, ABC):
 
     def _storable(
         self, x: Tensor, dt: checks.Times | None, wait: bool = False
-    ) -> tuple[Tensor, Tensor | None, Tensor]:
-        """`_accept`, and refuse values that would spoil the memory.
-
-        Where the values cannot be read without stalling the device, a bad row becomes silence.
-        The last result `[B]` tells which rows are valid.
-        """
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """`_accept`, as a continuation of what is stored, and then `screen_input`."""
         x, gaps = self._accept(x, dt, wait)
-        if self._continue("state", x) is not None:
+        if self._resume(x) is not None:
             x = x.to(self._held_dtype())
-        valid = ((x < _LARGEST_INPUT) & (x > -_LARGEST_INPUT)).flatten(1).all(1)
-        problem = f"x holds NaN, infinite or huge (over {_LARGEST_INPUT:g}) values; nothing stored"
-        if checks.require(valid, problem, wait=wait):
-            return x, gaps, valid
-        if gaps is not None:
-            valid = valid & gaps.isfinite().all(1)
-            gaps = torch.where(valid[:, None], gaps, 0)
-        return torch.where(per_row(valid, x), x, 0), gaps, valid
+        return screen_input(x, gaps, _LARGEST_INPUT, wait=wait)
 
     def _state_dtype(self, name: str) -> torch.dtype:
         if name in ("state", "origin"):

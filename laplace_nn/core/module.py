@@ -1,12 +1,14 @@
 """The base of every layer: constants that casts cannot damage, and state of any size."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from laplace_nn.core.bad_values import per_row, screen_state
 from laplace_nn.ops.system import round_like
 
 # The constants are derived from these, so assigning one would change only the repr.
@@ -20,18 +22,31 @@ def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     return torch.autocast(kind, enabled=False) if active else nullcontext()
 
 
-class PreciseModule(nn.Module):
-    """A module whose own buffers follow `.to(device)`, but never drop below float32.
+class LaplaceModule(nn.Module):
+    """A module with constants, with state, or with both.
 
-    Constants are cut anew from a float64 original at every move, so `.half().double()` and
-    `to_empty` lose nothing.
+    Both follow `.to(device)`, but never drop below float32. Constants are cut anew from a float64
+    original at every move, so `.half().double()` and `to_empty` lose nothing. A state buffer is
+    `[B,...]`, or of shape `[0]` while it holds nothing.
+
+    A layer with state names it with `_register_state`, writes `scan`, and has `forward` check `x`
+    and return `_forward(x, ...)`.
     """
+
+    stateful: bool
+    scan: Callable[..., tuple[Tensor, Any]]
 
     def __init__(self, least: torch.dtype = torch.float32) -> None:
         super().__init__()
         self.least = least
         self._precision = torch.promote_types(least, torch.get_default_dtype())
         self._originals: dict[str, tuple[Tensor, bool]] = {}
+        self._shapes: dict[str, tuple[int | None, ...]] = {}
+        _hook_into_ddp()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _hook_into_ddp()  # a spawned rank unpickles its layers, and builds none
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _SETTINGS and name in self.__dict__:
@@ -84,10 +99,6 @@ class PreciseModule(nn.Module):
             self._buffers.update(buffers)
         return self
 
-
-class StatefulModule(PreciseModule):
-    """A layer with state buffers, each `[B,...]`, or of shape `[0]` while it holds nothing."""
-
     def _register_state(self, **shapes: tuple[int | None, ...]) -> None:
         """Name the buffers, with their shapes after the batch axis; None is any size."""
         self._shapes = shapes
@@ -108,15 +119,47 @@ class StatefulModule(PreciseModule):
         `state_dict` that holds the old ones stays right."""
         self._buffers.update({name: value.detach() for name, value in values.items()})
 
-    def _continue(self, name: str, x: Tensor) -> Tensor | None:
-        """The state buffer `name`, checked to be one that `x` `[B,T,N]` can continue."""
-        state = self._state(name)
-        if state is not None and (state.shape[0], state.shape[1]) != (x.shape[0], x.shape[2]):
+    def _initial(self, name: str, like: Tensor) -> Tensor:
+        """What the state buffer `name` holds before any input. It broadcasts against `like`."""
+        return like.new_zeros(())
+
+    def _forward(self, x: Tensor, **arguments: Any) -> Tensor:
+        """`scan` from nothing, or if the layer is stateful, from its buffers and into them.
+
+        `scan` takes and returns its state as a tuple in the order of `_register_state`, or as a
+        tensor if there is only one. `x` has been checked to be a batch.
+        """
+        if not self.stateful:
+            return self.scan(x, None, **arguments)[0]
+        before, single = self._resume(x), len(self._shapes) == 1
+        y, after = self.scan(x, before[0] if single and before else before, **arguments)
+        self._commit((after,) if single else after)
+        return y
+
+    def _resume(self, x: Tensor) -> tuple[Any, ...] | None:
+        """The state buffers, checked to be a stream that `x` `[B,...]` can continue, or None
+        before the first input."""
+        held = tuple([self._state(name) for name in self._shapes])
+        if (first := held[0]) is None:
+            return None
+        follows_input = next(iter(self._shapes.values()))[0] is None  # in its number of features
+        if first.shape[0] != x.shape[0] or (follows_input and first.shape[1] != x.shape[-1]):
+            features = f" and {first.shape[1]} features" if follows_input else ""
             raise ValueError(
-                f"this layer holds a stream with batch size {state.shape[0]} and {state.shape[1]} "
-                f"features, but the input has shape {list(x.shape)}; reset() starts a new stream"
+                f"this layer holds a stream with batch size {first.shape[0]}{features}, but the "
+                f"input has shape {list(x.shape)}; reset() starts a new stream"
             )
-        return state
+        return held
+
+    def _commit(self, after: Sequence[Tensor]) -> None:
+        """Store the state after a call, but for rows that are not finite."""
+        names = list(self._shapes)
+
+        def before(index: int) -> Tensor:
+            held = self._state(names[index])
+            return self._initial(names[index], after[index]) if held is None else held
+
+        self._store(**dict(zip(names, screen_state(after, before), strict=True)))
 
     def reset(self, mask: Tensor | None = None) -> None:
         """Forget everything, or only the batch rows where the boolean `mask` `[B]` is true."""
@@ -132,7 +175,8 @@ class StatefulModule(PreciseModule):
         for name, value in held.items():
             if len(value) != len(rows):
                 raise ValueError(f"mask has {len(rows)} rows, but the batch size is {len(value)}")
-            held[name] = torch.where(per_row(rows.to(value.device), value), 0, value)
+            chosen = per_row(rows.to(value.device), value)
+            held[name] = torch.where(chosen, self._initial(name, value), value)
         self._store(**held)
 
     def _check_state(self, state: dict[str, Tensor]) -> None:
@@ -194,14 +238,11 @@ class StatefulModule(PreciseModule):
         )
 
 
-def per_row(values: Tensor, like: Tensor) -> Tensor:
-    """`[B]` as `[B,1,...]`, to broadcast against `like`."""
-    return values.view(-1, *[1] * (like.ndim - 1))
-
-
-def mark_invalid(y: Tensor, valid: Tensor | None) -> Tensor:
-    """NaN in the rows that are not `valid` `[B]`: what could not be refused must not look right."""
-    return y if valid is None else torch.where(per_row(valid, y), y, torch.nan)
+@cache
+def _hook_into_ddp() -> None:
+    """Register, once, the only global hook. Importing must change nothing, so it waits for the
+    first layer."""
+    nn.modules.module.register_module_module_registration_hook(_keep_streams_apart)
 
 
 def _keep_streams_apart(parent: nn.Module, _: str, child: nn.Module | None) -> None:
@@ -212,9 +253,6 @@ def _keep_streams_apart(parent: nn.Module, _: str, child: nn.Module | None) -> N
     """
     if child is not None and isinstance(parent, nn.parallel.DistributedDataParallel):
         for path, module in child.named_modules():
-            if isinstance(module, PreciseModule):
+            if isinstance(module, LaplaceModule):
                 names = module.named_buffers(path, recurse=False, remove_duplicate=False)
                 parent.parameters_to_ignore.update(name for name, _ in names)
-
-
-nn.modules.module.register_module_module_registration_hook(_keep_streams_apart)

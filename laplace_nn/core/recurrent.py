@@ -1,16 +1,16 @@
-"""What `LaplaceEncoder` and `WorkingMemory` share: one scan, and the rule for state."""
+"""What `LaplaceEncoder` and `WorkingMemory` share: one scan."""
 
 import torch
 from torch import Tensor
 
 from laplace_nn.core import checks
 from laplace_nn.core.filter_bank import FilterBank
-from laplace_nn.core.module import StatefulModule, full_precision, per_row
+from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.core.timescales import Timescales
 from laplace_nn.ops.system import translate
 
 
-class Recurrent(StatefulModule):
+class Recurrent(LaplaceModule):
     """A bank of leaky integrators. Subclasses choose what it puts out."""
 
     state: Tensor
@@ -36,18 +36,8 @@ class Recurrent(StatefulModule):
 
     def forward(self, x: Tensor, dt: checks.Times | None = None) -> Tensor:
         """Run `x` `[B,T,N]`. `dt` `[B,T]` is the time since the sample before; 0 is padding."""
-        if not self.stateful:
-            return self.scan(x, dt=dt)[0]
         checks.tensor("x", x, "B,T,N")
-        before = self.units.start(x, self._continue("state", x))
-        y, after = self.scan(x, before, dt)
-        valid = after.detach().sum((1, 2, 3)).isfinite()
-        if not checks.require(
-            valid, "x holds NaN, infinite or huge values; the state is unchanged"
-        ):
-            after = torch.where(per_row(valid, after), after, before)
-        self._store(state=after)
-        return y
+        return self._forward(x, dt=dt)
 
     def scan(
         self, x: Tensor, state: Tensor | None = None, dt: checks.Times | None = None

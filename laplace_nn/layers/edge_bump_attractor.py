@@ -13,14 +13,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from laplace_nn.core import checks, seeding
-from laplace_nn.core.module import StatefulModule, full_precision, per_row
+from laplace_nn.core.module import LaplaceModule, full_precision
 
 State = tuple[Tensor, Tensor]  # the activity [B,2,L], and the number of steps taken [B,1]
 
 _HALF = math.log(2)  # A: it puts F = 1/2, and so x = 0, at the edge
 
 
-class EdgeBumpAttractor(StatefulModule):
+class EdgeBumpAttractor(LaplaceModule):
     """An edge and a bump that travel along a line of units, at the logarithm of an event's time.
 
         dx/dt = -x + I + w_r * tanh(x / sigma_r) - sigma_h velocity v(n) tanh(y / sigma_h) + noise
@@ -207,16 +207,8 @@ class EdgeBumpAttractor(StatefulModule):
 
     def forward(self, velocity: Tensor) -> Tensor:
         """Take one Euler step for each `velocity` `[B,T]`: the activity `[B,T,2,L]`."""
-        if not self.stateful:
-            return self.scan(velocity)[0]
-        held = self._state("activity")
-        output, (activity, clock) = self.scan(
-            velocity, None if held is None else (held, self.clock)
-        )
-        valid = per_row(activity.detach().flatten(1).sum(1).isfinite(), activity)
-        before = self.rest if held is None else held  # for bad values that could not be checked
-        self._store(activity=torch.where(valid, activity, before), clock=clock)
-        return output
+        checks.tensor("velocity", velocity, "B,T")
+        return self._forward(velocity)
 
     def scan(self, velocity: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         """`forward` with explicit state, through which gradients flow. It stores nothing."""
@@ -267,16 +259,9 @@ class EdgeBumpAttractor(StatefulModule):
             )
         return state[0].to(torch.promote_types(dtype, state[0].dtype)), state[1]
 
-    def reset(self, mask: Tensor | None = None) -> None:
-        """Go back to `start`: everywhere, or in the rows where the boolean `mask` `[B]` is true.
-
-        Rows that a mask resets go on to new noise; a full reset repeats the noise too.
-        """
-        clock = self.clock
-        super().reset(mask)
-        if mask is not None and (held := self._state("activity")) is not None:
-            rows = per_row(torch.as_tensor(mask, device=held.device), held)
-            self._store(activity=torch.where(rows, self.rest, held), clock=clock)
+    def _initial(self, name: str, like: Tensor) -> Tensor:
+        """Rows that a mask resets go on to new noise; a full reset repeats the noise too."""
+        return self.rest if name == "activity" else like
 
     def transform(self, activity: Tensor) -> Tensor:
         """`F(s)` at `rates` (Eq. 5), from activity `[...,2,L]`: `[...,L]`, cut to 0 to 1."""

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from laplace_nn.core import checks
 from laplace_nn.core.filter_bank import FilterBank
-from laplace_nn.core.module import StatefulModule, full_precision, per_row
+from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.core.timescales import Timescales
 from laplace_nn.layers.working_memory import WorkingMemory
 from laplace_nn.ops.pointer import CHUNK, pointed, pointer_scan
@@ -16,7 +16,7 @@ from laplace_nn.ops.pointer import CHUNK, pointed, pointer_scan
 _FAINT = 1e-12  # a pointer's tails end here, before they make denormal numbers
 
 
-class EpisodicBlock(StatefulModule):
+class EpisodicBlock(LaplaceModule):
     """At every step, recall what went with a query around a chosen time ago (Eq. 13).
 
     `y[t] = out(sum_(u <= t) dt[u] * sum_j p[t,j] * W_j(age of u) * <q[t], c[u]> * v[u])`
@@ -102,24 +102,8 @@ class EpisodicBlock(StatefulModule):
 
     def forward(self, x: Tensor, dt: checks.Times | None = None) -> Tensor:
         """Run `x` `[B,T,N]`. `dt` `[B,T]` is the time since the sample before; 0 is padding."""
-        if not self.stateful:
-            return self.scan(x, dt=dt)[0]
         self._check(x)
-        state, synapses = self._state("state"), self._state("synapses")
-        if state is not None and len(state) != len(x):
-            raise ValueError(
-                f"this layer holds a stream with batch size {len(state)}, but the input has shape "
-                f"{list(x.shape)}; reset() starts a new stream"
-            )
-        before = self._start(x, state, synapses)
-        y, (state, synapses) = self.scan(x, before, dt)
-        valid = (state.detach().flatten(1).sum(1) + synapses.detach().flatten(1).sum(1)).isfinite()
-        problem = "x holds NaN, infinite or huge values; the state is unchanged"
-        if not checks.require(valid, problem):
-            state = torch.where(per_row(valid, state), state, before[0])
-            synapses = torch.where(per_row(valid, synapses), synapses, before[1])
-        self._store(state=state, synapses=synapses)
-        return y
+        return self._forward(x, dt=dt)
 
     def scan(
         self,

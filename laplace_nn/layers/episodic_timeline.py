@@ -3,26 +3,29 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from laplace_nn.core import checks
+from laplace_nn.core.episodic_store import Contents, EpisodicStore
+from laplace_nn.core.filter_bank import FilterBank
+from laplace_nn.core.hebbian import Hebbian
 from laplace_nn.core.module import full_precision
 from laplace_nn.core.timescales import Timescales
-from laplace_nn.layers import memory_file
-from laplace_nn.layers.episodic_store import EpisodicStore
 from laplace_nn.ops import moments
 from laplace_nn.ops.history import Stream, read_history
+from laplace_nn.ops.inspection import on_host
 from laplace_nn.ops.synapses import no_decay, probe, read_episodes
-from laplace_nn.storage import sealed_file
+from laplace_nn.storage import memory_file, sealed_file
 from laplace_nn.storage.sealed_file import FilePath
 
 _WIDTH_TO_SIGMA = 1 / math.sqrt(8 * math.log(2))
 
 
-class EpisodicTimeline(EpisodicStore):
+class EpisodicTimeline(Hebbian):
     """Remembers when each association was formed (Mochizuki-Freeman et al., Eq. 10-13).
 
     With `W` the kernel of one episodic unit and `q` the working memory moved `delta` ahead,
@@ -54,6 +57,15 @@ class EpisodicTimeline(EpisodicStore):
     tensor([1, 2])
     """
 
+    # `Contents` says what these are.
+    origin: Tensor
+    inputs: Tensor
+    gaps: Tensor
+    synapses: Tensor
+    moment_vectors: Tensor
+    moment_times: Tensor
+    basis: Tensor | None
+
     def __init__(
         self,
         n_features: int,
@@ -68,7 +80,26 @@ class EpisodicTimeline(EpisodicStore):
         learnable: bool = False,
     ) -> None:
         super().__init__(n_features, working, dt, stateful, mask, learnable)
-        self._set_up_storage(episodic, storage, tolerance)
+        self.episodic_units = FilterBank(episodic)
+        self.store = EpisodicStore(
+            self.n_features, self.units, self.episodic_units, storage, tolerance
+        )
+        self.episodic_units.warn_if_undersampled(self.dt)
+        self.episodic, self.storage, self.tolerance = episodic, storage, self.store.tolerance
+        if (basis := self.store.new_basis()) is None:
+            self.basis = None
+        else:  # saved, since the synapses mean nothing in any other basis
+            self._register_constant("basis", basis, exact=True, saved=True)
+        features, recent = self.n_features, (self.n_features, *self.units.state_shape)
+        self._register_state(
+            state=recent,
+            origin=recent,
+            inputs=(None, features),
+            gaps=(None,),
+            synapses=(None, features, features, self.working.n_taus),
+            moment_vectors=(None, features),
+            moment_times=(None, 3),
+        )
         self.extras: dict[str, Any] = {}
         self._checksums: dict[str, str] = {}  # of each file, as this memory last saw it
 
@@ -137,7 +168,9 @@ class EpisodicTimeline(EpisodicStore):
     def moments(self) -> moments.Moments:
         """What `locate` searches: each input not yet folded, and a bounded summary of the rest."""
         inputs = self._present("inputs")
-        return moments.append(self._folded_moments(inputs, 0), inputs, self.gaps)
+        return moments.append(
+            self.store.folded_moments(self._contents(), inputs, 0), inputs, self.gaps
+        )
 
     def save(self, path: FilePath, *, force: bool = False) -> None:
         """Write the settings, the state and `extras` to one file, whole or not at all.
@@ -145,7 +178,13 @@ class EpisodicTimeline(EpisodicStore):
         A file that has changed since this memory was loaded from it or saved to it raises
         `MemoryFileError`, unless `force`. Any other file of that name is replaced.
         """
-        memory_file.save(self, sealed_file.resolve(path), force)
+        file = sealed_file.resolve(path)
+        known = None if force else self._checksums.get(str(file))
+        # A new dict, since a shallow copy of the memory shares the old one.
+        self._checksums = {
+            **self._checksums,
+            str(file): memory_file.save(file, self._record(), known),
+        }
 
     @classmethod
     def load(cls, path: FilePath, *, encoder: Mapping[str, Any] | None = None) -> Self:
@@ -154,7 +193,10 @@ class EpisodicTimeline(EpisodicStore):
         A damaged, foreign or newer file raises `MemoryFileError`. So does one whose
         `extras["encoder"]` is not the identity `encoder`, if that is given.
         """
-        return memory_file.load(cls, sealed_file.resolve(path), encoder)
+        file = sealed_file.resolve(path)
+        memory, checksum = memory_file.load(file, cls._from_record, encoder)
+        memory._checksums = {str(file): checksum}
+        return memory
 
     @classmethod
     @contextmanager
@@ -200,7 +242,9 @@ class EpisodicTimeline(EpisodicStore):
         discrete, start = self.units.discrete, self.units.start(inputs, state[0] if state else None)
         with full_precision(x):
             if folds:
-                synapses, now = self._fold(Stream(start, inputs, gaps), state[1] if state else None)
+                synapses, now = self.store.fold(
+                    Stream(start, inputs, gaps), state[1] if state else None, self.basis, self.mask
+                )
                 stream, after = Stream(now, inputs[:, :0], None), [synapses]
             else:
                 now, synapses = discrete.advance(inputs, gaps, start), None
@@ -210,6 +254,17 @@ class EpisodicTimeline(EpisodicStore):
                 stream = Stream(torch.zeros_like(start), *after)
             y = self._recall(stream, synapses, self._queries(now, None), None)
         return y.to(x.dtype), (now, *after)
+
+    def reset(self, mask: Tensor | None = None) -> None:
+        """Forget everything, or only the batch rows where the boolean `mask` `[B]` is true."""
+        super().reset(mask)
+        if self.gaps.ndim > 1 and on_host(self.gaps):  # drop the steps that no row has any more
+            unused = int((self.gaps.sum(0).cumsum(0) == 0).sum())
+            self._store(inputs=self.inputs[:, unused:].clone(), gaps=self.gaps[:, unused:].clone())
+
+    def _write(self, x: Tensor, gaps: Tensor | None) -> None:
+        now = self.units.discrete.advance(x, gaps, self.units.start(x, self._state("state")))
+        self._store(**self.store.append(self._contents(), x, gaps, now))
 
     def _answer(self, x: Tensor, gaps: Tensor | None, store: bool) -> Tensor:
         discrete, before = self.units.discrete, self._state("state") if store else None
@@ -223,7 +278,7 @@ class EpisodicTimeline(EpisodicStore):
         y = self._recall(stream, synapses, self._queries(now, None), None)
         if store:
             with torch.no_grad():
-                self._append(x, gaps, now)
+                self._store(**self.store.append(self._contents(), x, gaps, now))
         return y
 
     def _stream(self) -> Stream:
@@ -268,6 +323,62 @@ class EpisodicTimeline(EpisodicStore):
             wait=True,
         )
         return (age.to(taus)[:, None] / taus).log().abs().argmin(1)
+
+    def _contents(self) -> Contents:
+        origin, inputs, gaps, synapses, vectors, times = map(self._state, Contents._fields[:6])
+        return Contents(origin, inputs, gaps, synapses, vectors, times, self.basis, self.mask)
+
+    def _store(self, **values: Tensor) -> None:
+        super()._store(**values)
+        if "synapses" in values and not torch.compiler.is_compiling():
+            self.store.release()  # folded, reset or loaded
+
+    def _held_dtype(self) -> torch.dtype:
+        return self.inputs.dtype
+
+    def _state_dtype(self, name: str) -> torch.dtype:
+        if name in ("gaps", "moment_times"):
+            return torch.float64
+        if name == "synapses":
+            return self.store.synapse_dtype(self._precision)
+        return super()._state_dtype(name)
+
+    def _check_saved(self, state: dict[str, Tensor], constants: dict[str, Tensor]) -> None:
+        super()._check_saved(state, constants)
+        self.store.check_saved(state, constants.get("basis"))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        """A basis matters only beside its synapses; without them, the layer keeps its own."""
+        if prefix + "synapses" in state_dict and state_dict[prefix + "synapses"].ndim == 1:
+            state_dict.pop(prefix + "basis", None)
+            if (basis := self.store.new_basis()) is not None:
+                state_dict[prefix + "basis"] = basis.clone()
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
+    def _record(self) -> memory_file.Record:
+        settings = {
+            "n_features": self.n_features,
+            "working": asdict(self.working),
+            "episodic": asdict(self.episodic),
+            "dt": self.dt,
+            "storage": self.storage,
+            "stateful": bool(self.stateful),
+            "tolerance": self.tolerance,
+            "learnable": self.units.stretch is not None,
+        }
+        tensors = dict(self.state_dict()) | ({} if self.mask is None else {"mask": self.mask})
+        return memory_file.Record(settings, self._precision, tensors, self.extras)
+
+    @classmethod
+    def _from_record(cls, record: memory_file.Record) -> Self:
+        settings, state = dict(record.settings), dict(record.tensors)
+        for name in ("working", "episodic"):
+            settings[name] = Timescales(**settings[name])
+        # The constructor allocates no state, and loading allocates only what the file holds.
+        memory = cls(**settings, mask=state.pop("mask", None)).to(record.dtype)
+        memory.load_state_dict(state)
+        memory.extras = record.extras
+        return memory
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, storage={self.storage!r}"

@@ -10,14 +10,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from laplace_nn.core import checks, seeding
-from laplace_nn.core.module import StatefulModule, full_precision
+from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.ops import least_squares
 from laplace_nn.ops.inspection import on_host
 
 _SOLVERS = {"block": least_squares.blockwise, "force": least_squares.force}
 
 
-class ReservoirMemory(StatefulModule):
+class ReservoirMemory(LaplaceModule):
     """Replays an episode of frames from a cue pulse alone.
 
         dx/dt = -x + W r + W_in S,    r = tanh(x),    z = W_out r

@@ -54,7 +54,7 @@ def test_figure_6(storage):
     working, episodic = Timescales(5, 300, 50, 16), Timescales(10, 360_000, 200, 12, g=1)
     memory = EpisodicTimeline(5, working, episodic, storage=storage)
     if storage == "dense":  # it would hold so short a stream as it is
-        memory._most_waiting = lambda: 500
+        memory.store.most_waiting = lambda _: 500
     for part in figure_6_input().split(300, 1):
         memory.write(part)
     predicted = memory.predict(range(200))[0]

@@ -56,7 +56,7 @@ def test_one_long_write_is_within_the_tolerance_at_every_pointer():
 def test_the_papers_size_stays_under_512_mb(storage):
     """At its fullest: `auto` just before its first fold, and `compact` just before a later one."""
     memory = EpisodicTimeline(512, WORKING, EPISODIC, storage=storage).to("meta")
-    most = int(memory._most_waiting())
+    most = int(memory.store.most_waiting(memory._contents()))
     if storage == "compact":
         memory.write(torch.empty(1, most + 1, 512, device="meta"))
     memory.write(torch.empty(1, most, 512, device="meta"))
@@ -104,7 +104,7 @@ def figure_6(request):
     episodic = Timescales(10, 360_000, 200, 12, g=1)
     memory = EpisodicTimeline(6, Timescales(5, 300, 4, 4), episodic, storage=request.param)
     if request.param == "dense":
-        memory._most_waiting = lambda: 500  # or it would hold so short a stream as it is
+        memory.store.most_waiting = lambda _: 500  # or it would hold so short a stream as it is
     memory.write(functional.pad(figure_6_input(), (0, 1)))
     assert (memory.inputs.shape[1] == 0) == (request.param in ("dense", "compact"))
     return memory

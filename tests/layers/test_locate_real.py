@@ -30,7 +30,7 @@ def trip(request, real_data):
         # `locate` does not read the synapses, so one working unit keeps them small.
         memory = EpisodicTimeline(len(centre), Timescales(2, 2, 1), EPISODIC, 1 / FPS, storage)
         if storage in ("compact", "dense"):  # or so short a film would not be folded yet
-            memory._most_waiting = lambda: 500
+            memory.store.most_waiting = lambda _: 500
         memory.write(film.vectors[None] - centre)
         assert (memory.synapses.ndim > 1) == (storage in ("compact", "dense"))
         memories.append(memory)

@@ -48,4 +48,8 @@ def _synapse_bytes(timeline: EpisodicTimeline) -> int | None:
     """What the synapses of one stream take, or will: most of a file that has stopped growing."""
     if timeline.storage == "history":
         return None
-    return timeline._break_even() * timeline.n_features * timeline.synapses.element_size()
+    return (
+        timeline.store.break_even(timeline.basis)
+        * timeline.n_features
+        * timeline.synapses.element_size()
+    )

@@ -13,7 +13,7 @@ from torch.nn.functional import normalize
 
 from laplace_nn import EpisodicTimeline, Timescales
 from laplace_nn.core.durations import say_duration
-from laplace_nn.layers.memory_file import check_encoder
+from laplace_nn.storage.memory_file import check_encoder
 from laplace_nn.storage.sealed_file import refusal
 from laplace_nn.video.encoder import FrameEncoder
 from laplace_nn.video.errors import EncoderError

@@ -16,8 +16,7 @@ from safetensors.torch import load_file, save_file
 
 from laplace_nn import EpisodicTimeline, Timescales
 from laplace_nn.core import checks
-from laplace_nn.layers import memory_file
-from laplace_nn.storage import sealed_file
+from laplace_nn.storage import memory_file, sealed_file
 from laplace_nn.storage.sealed_file import MemoryFileError
 
 WORKING, EPISODIC = Timescales(4, 16, 3, 3), Timescales(10, 200, 5, 3, g=1)
@@ -80,7 +79,7 @@ def test_the_stored_basis_is_used_whatever_would_be_computed_now(tmp_path, monke
     memory.write(torch.randn(1, 100, 3))
     memory.save(tmp_path / "m")
     other = memory.basis.flip(1)[:, 1:]
-    monkeypatch.setattr("laplace_nn.layers.episodic_store._basis", lambda *_: other)
+    monkeypatch.setattr("laplace_nn.core.episodic_store._basis", lambda *_: other)
     assert torch.equal(EpisodicTimeline.load(tmp_path / "m").float().recall(), memory.recall())
 
 

@@ -1,0 +1,56 @@
+"""The one rule for values that would spoil a memory.
+
+Where reading them is free, they raise, and nothing is stored. Elsewhere, as on a GPU or in a
+compiled graph, the bad batch row is kept out of the state, and its output is NaN.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from laplace_nn.core import checks
+
+
+def per_row(values: Tensor, like: Tensor) -> Tensor:
+    """`[B]` as `[B,1,...]`, to broadcast against `like`."""
+    return values.view(-1, *[1] * (like.ndim - 1))
+
+
+def screen_input(
+    x: Tensor, gaps: Tensor | None, largest: float, *, wait: bool = False
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """Apply the rule before the work, for a state that is too large to look through after it.
+
+    Returns `x` `[B,T,N]` and `gaps` `[B,T]` with zeros in the bad rows, and which rows `[B]` are
+    valid, for `mark_invalid`. That is None if all are known to be.
+    """
+    if not x.numel():
+        return x, gaps, None
+    values = x.detach()
+    valid = torch.maximum(values.amax((1, 2)), -values.amin((1, 2))) < largest
+    problem = f"x holds NaN, infinite or huge (over {largest:g}) values; nothing stored"
+    if checks.require(valid, problem, wait=wait):
+        return x, gaps, None
+    if gaps is not None:
+        valid = valid & gaps.isfinite().all(1)
+        gaps = torch.where(valid[:, None], gaps, 0)
+    return torch.where(per_row(valid, x), x, 0), gaps, valid
+
+
+def screen_state(after: Sequence[Tensor], before: Callable[[int], Tensor]) -> Sequence[Tensor]:
+    """Apply the rule after the work: a row of `after` that is not finite goes back to what
+    `before` gives for the index of that part. Counters, being whole numbers, go on."""
+    sums = [part.detach().flatten(1).sum(1) for part in after if part.is_floating_point()]
+    valid = sum(sums[1:], sums[0]).isfinite()
+    if checks.require(valid, "x holds NaN, infinite or huge values; the state is unchanged"):
+        return after
+    return [
+        torch.where(per_row(valid, part), part, before(index)) if part.is_floating_point() else part
+        for index, part in enumerate(after)
+    ]
+
+
+def mark_invalid(y: Tensor, valid: Tensor | None) -> Tensor:
+    """NaN in the rows that are not `valid` `[B]`: what could not be refused must not look right."""
+    return y if valid is None else torch.where(per_row(valid, y), y, torch.nan)
