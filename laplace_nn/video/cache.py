@@ -7,6 +7,7 @@ import uuid
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import platformdirs
 import safetensors.torch
@@ -14,11 +15,22 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from laplace_nn.video.encoder import FrameEncoder
-from laplace_nn.video.errors import EncoderError, summarise, unreadable
+from laplace_nn.video.errors import EncoderError, summarise
 from laplace_nn.video.stills import list_images
 
 # Raise this whenever decoding or sampling changes what a file's frames are.
-VERSION = 1
+VERSION = 2
+
+
+class Entry(NamedTuple):
+    """A source's vectors, and what is wrong with its files, each by its place in `files_of`."""
+
+    vectors: Tensor
+    faults: list[tuple[int, str]]
+
+
+def files_of(source: Path) -> list[Path]:
+    return list_images(source) if source.is_dir() else [source]
 
 
 def default_folder(name: str) -> Path:
@@ -32,12 +44,15 @@ def file_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def _content(path: Path) -> str | None:
+    """``None`` for what cannot be read. Decoding will say why, and skip it or stop."""
+    with suppress(OSError):
+        return file_hash(path) if path.is_file() else None
+    return None
+
+
 def entry_name(source: Path, encoder: FrameEncoder, fps: float) -> str:
-    try:
-        files = list_images(source) if source.is_dir() else [source]
-        content = [source.is_dir(), *map(file_hash, files)]
-    except OSError as error:
-        raise unreadable(Path(error.filename or source), summarise(error)) from error
+    content = [source.is_dir(), *map(_content, files_of(source))]
     try:
         recipe = [VERSION, content, float(fps), encoder.name, encoder.identity]
         key = json.dumps(recipe, sort_keys=True)
@@ -48,24 +63,27 @@ def entry_name(source: Path, encoder: FrameEncoder, fps: float) -> str:
     return f"{hashlib.sha256(key.encode()).hexdigest()}.safetensors"
 
 
-def load(entry: Path) -> Tensor | None:
-    """An entry's vectors, or ``None`` if it is absent or damaged."""
+def load(entry: Path) -> Entry | None:
+    """What is stored in an entry, or ``None`` if it is absent or damaged."""
     if not os.path.isfile(entry):  # noqa: PTH113 (pathlib's raises where access is denied)
         return None
     with suppress(OSError, SafetensorError, TypeError), safe_open(entry, "pt") as file:
         vectors = file.get_tensor("vectors").clone()
-        if (file.metadata() or {}).get("checksum") == _checksum(entry, vectors):
-            return vectors
+        metadata = file.metadata() or {}
+        faults = metadata.get("faults", "")
+        if metadata.get("checksum") == _checksum(entry, vectors, faults):
+            return Entry(vectors, json.loads(faults))
     warnings.warn(f"the cache entry {str(entry)!r} is damaged; encoding again", stacklevel=3)
     return None
 
 
-def store(entry: Path, vectors: Tensor) -> None:
+def store(entry: Path, contents: Entry) -> None:
     """Write an entry whole or not at all. Failing to is no reason to lose the vectors."""
     draft = entry.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         entry.parent.mkdir(parents=True, exist_ok=True)
-        metadata = {"checksum": _checksum(entry, vectors)}
+        vectors, faults = contents.vectors, json.dumps(contents.faults)
+        metadata = {"faults": faults, "checksum": _checksum(entry, vectors, faults)}
         safetensors.torch.save_file({"vectors": vectors}, draft, metadata)
         draft.replace(entry)
     except (OSError, SafetensorError) as error:
@@ -79,7 +97,8 @@ def store(entry: Path, vectors: Tensor) -> None:
             draft.unlink()
 
 
-def _checksum(entry: Path, vectors: Tensor) -> str:
+def _checksum(entry: Path, vectors: Tensor, faults: str) -> str:
     digest = hashlib.sha256(f"{entry.name} {vectors.dtype} {tuple(vectors.shape)}".encode())
+    digest.update(faults.encode())
     digest.update(vectors.numpy().data)
     return digest.hexdigest()

@@ -1,28 +1,29 @@
 """Images and texts in one space, with open_clip."""
 
-import json
 import logging
 import os
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from itertools import islice
+from typing import Any
 
 import torch
 from PIL import Image
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import cosine_similarity, normalize
 
-from laplace_nn.video.cache import file_hash
+from laplace_nn.video.clip_identity import Checkpoint, ClipIdentity, weights_hash
 from laplace_nn.video.encoder import FrameEncoder
-from laplace_nn.video.errors import EncoderError, summarise
-from laplace_nn.video.stills import to_rgb
-
-if TYPE_CHECKING:
-    from laplace_nn.video.clip_weights import Checkpoint
+from laplace_nn.video.errors import EncoderError, NoTextWarning, summarise
+from laplace_nn.video.rgb import to_rgb
 
 BATCH = 32
+# The cosine between a frame's embedding and that of a small copy of it. Models that were trained
+# apart share no axes, which gives about 0.
+SAME_MODEL = 0.6
 
 
 class ClipEncoder(FrameEncoder):
@@ -41,6 +42,7 @@ class ClipEncoder(FrameEncoder):
     """
 
     name = "clip"
+    identity: ClipIdentity
 
     def __init__(
         self,
@@ -61,29 +63,56 @@ class ClipEncoder(FrameEncoder):
 
         weights = os.fspath(weights)
         checkpoint = find_checkpoint(model, weights, trained_as)
-        self._model_name = checkpoint.model
+        # The hub's cache holds no tokenizer files until they are asked for by the hub's name.
+        self._tokenizer_source = weights if weights.startswith("hf-hub:") else checkpoint.model
         self._model = _load(checkpoint).to(self.device).eval().requires_grad_(False)
         preprocessing = open_clip.get_model_preprocess_cfg(self._model)
         self._preprocess = image_transform_v2(PreprocessCfg(**preprocessing), is_train=False)
 
         architecture = open_clip.get_model_config(checkpoint.model)
         self._n_features = architecture["embed_dim"]
-        if checkpoint.tag:
-            identity = {"model": checkpoint.model, "weights": checkpoint.tag}
-        else:
-            identity = {
-                "model": architecture,
-                "weights": f"sha256:{file_hash(checkpoint.file)}",
-                "preprocessing": preprocessing,
-            }
-        # Through JSON, so that a stored identity equals this one: tuples come back as lists.
-        self.identity = json.loads(json.dumps({"encoder": self.name, **identity}))
+        self.identity = ClipIdentity(checkpoint, architecture, preprocessing, self._model)
         by_name = checkpoint.tag or weights.startswith("hf-hub:")
         self.settings = {
             "model": model,
             "weights": weights if by_name else str(checkpoint.file),
             "trained_as": trained_as,
         }
+        text = architecture.get("text_cfg", {})
+        if text.get("hf_tokenizer_name") or text.get("tokenizer_type"):
+            # Now, while there may be a network, and before hours of video are encoded.
+            try:
+                self._tokenizer  # noqa: B018
+            except EncoderError as error:
+                warnings.warn(str(error), NoTextWarning, stacklevel=2)
+
+    def matches(self, identity: Any, samples: Iterable[tuple[Image.Image, Tensor]] = ()) -> bool:
+        """Whether embeddings that were stored under ``identity`` come from the same weights.
+
+        Version 0.1 stored only the name of a tag. Its weights are compared if they are on this
+        machine. If not, ``samples``, pictures with their stored embeddings, are encoded again.
+        """
+        import open_clip
+
+        from laplace_nn.video.clip_weights import stored_tag
+
+        if identity == self.identity:
+            return True
+        tagged = stored_tag(identity)
+        if tagged is None:
+            return False
+        model, preprocessing, file = tagged
+        if not self.identity.is_built_like(open_clip.get_model_config(model), preprocessing):
+            return False
+        if file:
+            weights = weights_hash(_load(Checkpoint(file, model, preprocessing)))
+            return weights == self.identity["weights"]
+        pairs = list(islice(samples, BATCH))
+        if not pairs:
+            return False
+        pictures, stored = zip(*pairs, strict=True)
+        again = self.encode_images(pictures)
+        return bool(cosine_similarity(again, torch.stack(stored).to(again)).median() >= SAME_MODEL)
 
     def encode_images(self, images: Sequence[Image.Image]) -> Tensor:
         def prepare(batch: Sequence[Image.Image]) -> Tensor:
@@ -102,9 +131,15 @@ class ClipEncoder(FrameEncoder):
         import open_clip
 
         try:
-            return open_clip.get_tokenizer(self._model_name)
-        except Exception as error:  # Some need another package, or a download.
-            raise EncoderError(f"cannot load the model's tokenizer: {summarise(error)}") from error
+            return open_clip.get_tokenizer(self._tokenizer_source)
+        except ImportError as error:
+            raise EncoderError(f"this model cannot encode text {_without(error.name)}") from error
+        except Exception as error:  # The hub, transformers and the disk each have their own.
+            advice = "connect once, or put its files (tokenizer.json and the like) with the weights"
+            raise EncoderError(
+                f"this model cannot encode text without its tokenizer; {advice} "
+                f"({summarise(error)})"
+            ) from error
 
     @torch.no_grad()
     def _encode(
@@ -122,6 +157,11 @@ class ClipEncoder(FrameEncoder):
         return normalize(vectors, dim=1)
 
 
+def _without(module: str | None) -> str:
+    package = (module or "transformers").partition(".")[0]
+    return f"without the package {package}; run `pip install {package}`"
+
+
 def _check_device(device: str | torch.device | None) -> torch.device:
     if device is None:
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -131,7 +171,7 @@ def _check_device(device: str | torch.device | None) -> torch.device:
         raise EncoderError(f"cannot use the device {device!r}: {summarise(error)}") from error
 
 
-def _load(checkpoint: "Checkpoint") -> Any:
+def _load(checkpoint: Checkpoint) -> Any:
     """Build the model, then load strictly: left to itself, open_clip may keep random weights."""
     import open_clip
 
@@ -151,6 +191,8 @@ def _load(checkpoint: "Checkpoint") -> Any:
             "use weights in the safetensors format"
         ) from error
     except Exception as error:
+        if "install transformers" in str(error):  # For a text tower from Hugging Face.
+            raise EncoderError(f"this model cannot be built {_without('transformers')}") from error
         raise EncoderError(
             f"cannot load {file} as {checkpoint.model}: the file is damaged or belongs to "
             f"another model ({summarise(error)})"

@@ -5,13 +5,14 @@ import json
 import os
 import re
 import warnings
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import open_clip
+from huggingface_hub import try_to_load_from_cache
 from open_clip.pretrained import download_pretrained_from_hf
 
+from laplace_nn.video.clip_identity import Checkpoint
 from laplace_nn.video.errors import EncoderError, summarise
 
 CONFIG = "open_clip_config.json"
@@ -23,16 +24,6 @@ OFFLINE_ADVICE = (
     f"Connect once, or download the model's folder (weights and {CONFIG}) elsewhere and give its "
     "path as the weights, or use the thumbnail encoder, which needs none"
 )
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    """A weights file, the name under which open_clip builds its model, and its preprocessing."""
-
-    file: Path
-    model: str
-    preprocessing: dict[str, Any]
-    tag: str | None = None
 
 
 def find_checkpoint(model: str, weights: str, trained_as: str | None) -> Checkpoint:
@@ -53,6 +44,28 @@ def find_checkpoint(model: str, weights: str, trained_as: str | None) -> Checkpo
     if (file.parent / CONFIG).is_file():
         return _with_config(file)
     return _without_config(file, model, trained_as)
+
+
+def stored_tag(identity: Any) -> tuple[str, dict[str, Any], Path | None] | None:
+    """For an identity that is a tag: its model, its preprocessing, and its file if it is here."""
+    match identity:
+        case {"encoder": "clip", "model": str(model), "weights": str(tag)}:
+            if recipe := open_clip.get_pretrained_cfg(model, tag):
+                return model, _preprocessing(recipe), _downloaded(recipe)
+    return None
+
+
+def _downloaded(recipe: dict[str, Any]) -> Path | None:
+    """Look where `open_clip.download_pretrained` would, without going to the network."""
+    places = [recipe.get("file")]
+    repository, _, name = recipe.get("hf_hub", "").rpartition("/")
+    if repository:
+        names = (Path(name).with_suffix(".safetensors").name, name) if name else USUAL_FILES
+        places += [try_to_load_from_cache(repository, each) for each in names]
+    if recipe.get("url"):
+        places.append(str(Path("~/.cache/clip", Path(recipe["url"]).name).expanduser()))
+    files = (Path(place) for place in places if isinstance(place, str))
+    return next((file for file in files if file.is_file()), None)
 
 
 def _from_tag(model: str, tag: str) -> Checkpoint:

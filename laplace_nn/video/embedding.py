@@ -11,9 +11,11 @@ from PIL import Image
 from torch import Tensor
 
 from laplace_nn.video import cache as disk
+from laplace_nn.video.damage import Damage
 from laplace_nn.video.encoder import FrameEncoder
 from laplace_nn.video.errors import EncoderError
 from laplace_nn.video.frames import Frame, check_source, sample
+from laplace_nn.video.stills import warn_of_videos
 
 BATCH_IMAGES = 32
 BATCH_PIXELS = 16_000_000  # 64 MB in Pillow: two 4K frames, or eight in full HD.
@@ -33,6 +35,7 @@ def embed(
     *,
     cache: bool | str | os.PathLike[str] | None = True,
     progress: bool = True,
+    strict: bool = False,
 ) -> Embeddings:
     """Encode the frames that `read_frames` gives, holding only a small batch of them at a time.
 
@@ -43,23 +46,32 @@ def embed(
         cache: ``True`` for the user's cache folder (``LAPLACE_NN_CACHE`` moves it), a folder of
             your own, or ``False`` or ``None`` for no cache.
         progress: Show a bar on stderr, if that is a terminal.
+        strict: Refuse a damaged file, instead of warning. The cache remembers damage too.
 
     Raises:
-        MediaError: The media cannot be read.
+        MediaError: Nothing in the media can be shown, or it is damaged and ``strict`` is set.
         EncoderError: The encoder does not return one finite unit vector for each image.
     """
     source = check_source(path, fps)
-    entry = vectors = None
+    damage = Damage(strict)
+    entry = found = None
     if cache:
         folder = disk.default_folder("embeddings") if cache is True else Path(cache).expanduser()
         entry = folder / disk.entry_name(source, encoder, fps)
-        vectors = disk.load(entry)
-    if vectors is None:
-        with closing(sample(source, fps, progress)) as frames:
+        found = disk.load(entry)
+    files = disk.files_of(source)
+    if found:
+        vectors = found.vectors
+        warn_of_videos(source)
+        for place, cause in found.faults:
+            damage.report(files[place], cause)
+    else:
+        with closing(sample(source, fps, progress, damage)) as frames:
             vectors = torch.cat([_encode(encoder, *batch) for batch in _batches(frames)])
         # A file that changed meanwhile, such as a running recording, is not what the key names.
         if entry and entry.name == disk.entry_name(source, encoder, fps):
-            disk.store(entry, vectors)
+            faults = [(i, damage.causes[f]) for i, f in enumerate(files) if f in damage.causes]
+            disk.store(entry, disk.Entry(vectors, faults))
     return Embeddings(vectors, torch.arange(len(vectors), dtype=torch.float64) / fps)
 
 

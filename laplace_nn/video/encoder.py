@@ -1,7 +1,8 @@
 """The interface between pictures and vectors."""
 
+import json
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from PIL import Image
@@ -18,7 +19,7 @@ class FrameEncoder(ABC):
     Attributes:
         name: A short name, such as ``"clip"``.
         identity: Everything that decides the embeddings, as JSON values, with weights given by
-            tag or content hash and never by path. Equal identities mean comparable embeddings.
+            a name or a hash and never by path. Equal identities mean comparable embeddings.
         settings: The arguments with which `make_encoder` makes a built-in encoder again.
     """
 
@@ -35,3 +36,13 @@ class FrameEncoder(ABC):
         raise EncoderError(
             f"the {self.name} encoder cannot encode text; use example images, or the clip encoder"
         )
+
+    def matches(self, identity: Any, samples: Iterable[tuple[Image.Image, Tensor]] = ()) -> bool:
+        """Whether embeddings that were stored under ``identity`` are comparable with this one's.
+
+        Args:
+            identity: The `identity` that was stored with them.
+            samples: A few of the pictures, each with its stored embedding. They are read only
+                where the identity cannot settle the question.
+        """
+        return identity in (self.identity, json.loads(json.dumps(self.identity)))

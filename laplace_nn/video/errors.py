@@ -1,4 +1,4 @@
-"""Errors whose message is one line, fit to show to a user as it is."""
+"""Errors and warnings whose message is one line, fit to show to a user as it is."""
 
 from pathlib import Path
 
@@ -6,13 +6,25 @@ from pathlib import Path
 class MediaError(ValueError):
     """A video, still or folder cannot be read. The message names the file and the cause."""
 
+    cause = ""  # The message without the file's name.
+
 
 class EncoderError(ValueError):
     """An encoder cannot be made, or cannot do what was asked of it."""
 
 
-def unreadable(path: Path, cause: str) -> MediaError:
-    return MediaError(f"cannot read {str(path)!r}: {cause}")
+class MediaWarning(UserWarning):
+    """A file is damaged, and what a player would show of it was read."""
+
+
+class NoTextWarning(UserWarning):
+    """An encoder will encode images, but cannot encode text on this machine."""
+
+
+def unreadable(path: Path, cause: str, kind: type[MediaError] = MediaError) -> MediaError:
+    error = kind(f"cannot read {str(path)!r}: {cause}")
+    error.cause = cause
+    return error
 
 
 def summarise(error: BaseException) -> str:

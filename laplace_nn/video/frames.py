@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from PIL import Image
 
+from laplace_nn.video.damage import Damage
 from laplace_nn.video.decoding import video_pictures
-from laplace_nn.video.errors import unreadable
-from laplace_nn.video.integrity import check_file
+from laplace_nn.video.errors import MediaError, unreadable
+from laplace_nn.video.integrity import check_file, container_fault
 from laplace_nn.video.picture import Picture
 from laplace_nn.video.progress import progress_bar
 from laplace_nn.video.stills import folder_pictures, image_pictures
@@ -27,30 +28,40 @@ class Frame(NamedTuple):
 
 
 def read_frames(
-    path: str | os.PathLike[str], fps: float = 12.0, *, progress: bool = False
+    path: str | os.PathLike[str], fps: float = 12.0, *, progress: bool = False, strict: bool = False
 ) -> Iterator[Frame]:
     """Yield the picture on screen at 0, 1/fps, 2/fps, ... seconds, decoding as it goes.
 
     A video's frames are held or dropped by their timestamps; ticks that hold a frame share one
     image object. A still is one frame. A folder is its images in natural order, 1/fps apart.
+    A damaged file gives what a player would show, and one `MediaWarning`.
+
+    Args:
+        path: A video, a still or a folder of frames.
+        fps: Frames a second.
+        progress: Show a bar on stderr, if that is a terminal.
+        strict: Refuse a damaged file, instead of warning.
 
     Raises:
-        MediaError: The file is missing, empty, truncated or damaged, or has no pictures.
+        MediaError: Nothing in the file can be shown, or it is damaged and ``strict`` is set.
     """
     source = check_source(path, fps)
-    return sample(source, fps, progress)
+    return sample(source, fps, progress, Damage(strict))
 
 
-def frame_at(path: str | os.PathLike[str], time: float, fps: float = 12.0) -> Frame:
+def frame_at(
+    path: str | os.PathLike[str], time: float, fps: float = 12.0, *, strict: bool = False
+) -> Frame:
     """The frame that `read_frames` gives at ``time`` seconds, seeking where the format allows.
 
-    ``fps`` matters only for a folder, whose images are 1/fps apart.
+    ``fps`` matters only for a folder, whose images are 1/fps apart. It warns of the damage that
+    it meets on its way, or with ``strict`` refuses it, but does not search the rest of the file.
     """
     if not 0 <= time < math.inf:
         raise ValueError(f"time must be a number of seconds, 0 or more, got {time!r}")
     source = check_source(path, fps)
     end = 0.0
-    for picture, end in _until(_pictures(source, fps, near=time)):
+    for picture, end in _until(_pictures(source, fps, Damage(strict), near=time)):
         if time < end - ROUNDING:
             return Frame(picture.render(), time)
     raise unreadable(source, f"there is no frame at {time:g} s; it ends at {round(end, 2):g} s")
@@ -68,10 +79,22 @@ def check_source(path: str | os.PathLike[str], fps: float) -> Path:
     return source
 
 
-def _pictures(path: Path, fps: float, near: float = 0.0) -> Iterator[Picture]:
+def _pictures(path: Path, fps: float, damage: Damage, near: float = 0.0) -> Iterator[Picture]:
     if path.is_dir():
-        return folder_pictures(path, fps)
-    return image_pictures(path) or video_pictures(path, near)
+        return folder_pictures(path, fps, damage)
+    return image_pictures(path, damage) or video_pictures(path, damage, near)
+
+
+def _checked(path: Path, fps: float, damage: Damage) -> Iterator[Picture]:
+    """The pictures, after a report of a broken container, which may be why there are none."""
+    fault = None if path.is_dir() else container_fault(path)
+    if fault:
+        try:
+            next(_pictures(path, fps, Damage(quiet=True))).render()
+        except MediaError as error:
+            raise unreadable(path, f"{fault}, and none of it can be shown") from error
+        damage.report(path, fault)
+    return _pictures(path, fps, damage)
 
 
 def _until(pictures: Iterator[Picture]) -> Iterator[tuple[Picture, float]]:
@@ -84,11 +107,11 @@ def _until(pictures: Iterator[Picture]) -> Iterator[tuple[Picture, float]]:
     yield current, max(current.end, max(current.start, 0.0) + 2 * ROUNDING)
 
 
-def sample(path: Path, fps: float, progress: bool) -> Generator[Frame, None, None]:
+def sample(path: Path, fps: float, progress: bool, damage: Damage) -> Generator[Frame, None, None]:
     """`read_frames` for a source that has been checked."""
     tick = 0
     with progress_bar(path.name, progress) as update:
-        for picture, end in _until(_pictures(path, fps)):
+        for picture, end in _until(_checked(path, fps, damage)):
             image = None
             while tick / fps < end - ROUNDING:
                 image = image or picture.render()

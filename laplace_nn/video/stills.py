@@ -1,135 +1,157 @@
-"""Stills, animated images and folders of frames, read with Pillow."""
+"""Stills, animated images and folders of frames, as pictures in time."""
 
-import io
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
+from itertools import chain
 from pathlib import Path
 
-import numpy as np
-from PIL import Image, ImageCms, ImageOps, ImageSequence, UnidentifiedImageError
+from PIL import Image, ImageSequence
 
-from laplace_nn.video.errors import MediaError, summarise, unreadable
+from laplace_nn.video.damage import Damage
+from laplace_nn.video.errors import MediaError, unreadable
+from laplace_nn.video.image_file import (
+    FORMATS,
+    NotAnImageError,
+    check_size,
+    decode,
+    open_image,
+    reading,
+)
+from laplace_nn.video.integrity import container_fault, is_motion_jpeg
 from laplace_nn.video.picture import Picture
+from laplace_nn.video.rgb import to_rgb
 
-_VIDEO_SUFFIXES = {".3gp", ".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpg", ".mts", ".webm", ".wmv"}
-
-# Pillow also claims MPEG streams, and hands EPS to an external program, so formats are listed.
-FORMATS = {"JPEG", "PNG", "GIF", "WEBP", "AVIF", "BMP", "TIFF", "PPM", "JPEG2000"}
+VIDEO_SUFFIXES = {
+    *(".3g2", ".3gp", ".asf", ".avi", ".dv", ".flv", ".m2ts", ".m4v", ".mjpeg", ".mjpg", ".mkv"),
+    *(".mov", ".mp4", ".mpeg", ".mpg", ".mts", ".mxf", ".ogv", ".ts", ".vob", ".webm", ".wmv"),
+}
+HEIF_SUFFIXES = {".heic", ".heif", ".hif"}
 # The further images of a TIFF or a phone's JPEG are pages and depth maps, not moments.
 ANIMATED = {"GIF", "PNG", "WEBP", "AVIF"}
-# Listed as images so that a folder which holds some is refused, not read with gaps.
-HEIC_SUFFIXES = {".heic", ".heif"}
-HEIC_ADVICE = "HEIC pictures are not supported; convert it to JPEG or PNG"
 
 
-def image_pictures(path: Path) -> Iterator[Picture] | None:
+def is_image_name(path: Path) -> bool:
+    return path.suffix.lower() in _image_suffixes()
+
+
+def is_video_name(path: Path) -> bool:
+    return path.suffix.lower() in VIDEO_SUFFIXES
+
+
+def image_pictures(path: Path, damage: Damage) -> Iterator[Picture] | None:
     """The pictures of a still or an animation, or ``None`` if the file is neither."""
-    with _reading(path):
-        try:
-            with _open(path) as image:
-                animated = image.format in ANIMATED and getattr(image, "is_animated", False)
-        except UnidentifiedImageError:
-            return None
+    if is_motion_jpeg(path):
+        return None
+    try:
+        with open_image(path) as image:
+            animated = image.format in ANIMATED and _has_second_frame(image)
+    except NotAnImageError:
+        return None
     if animated:
-        return _animation(path)
-    return iter([Picture(0.0, 0.0, partial(read_still, path))])
+        return _animation(path, damage)
+    return iter([Picture(0.0, 0.0, partial(read_still, path, damage))])
 
 
-def folder_pictures(folder: Path, fps: float) -> Iterator[Picture]:
+def folder_pictures(folder: Path, fps: float, damage: Damage) -> Iterator[Picture]:
+    """One picture for each image. In the place of an unreadable one, its neighbour stays."""
     files = list_images(folder)
-    for index, file in enumerate(files):
-        yield Picture(index / fps, (index + 1) / fps, partial(read_still, file), len(files) / fps)
+    warn_of_videos(folder)
+    failures: dict[int, MediaError] = {}
+
+    def render(index: int) -> Image.Image:
+        for place in chain(range(index, -1, -1), range(index + 1, len(files))):
+            if place in failures:
+                continue
+            found = Damage(quiet=True)
+            try:
+                image = read_still(files[place], found)
+            except MediaError as error:
+                failures[place] = error
+                continue
+            cause = failures[index].cause if index in failures else found.causes.get(files[index])
+            if cause:
+                damage.report(files[index], cause)
+            return image
+        raise failures[index]
+
+    for index in range(len(files)):
+        yield Picture(index / fps, (index + 1) / fps, partial(render, index), len(files) / fps)
 
 
 def list_images(folder: Path) -> list[Path]:
     """The images directly inside a folder, ``2.png`` before ``10.png``, without hidden files."""
-    known = Image.registered_extensions()
-    suffixes = {suffix for suffix, kind in known.items() if kind in FORMATS} | HEIC_SUFFIXES
-    with _reading(folder):
-        visible = [f for f in folder.iterdir() if not f.name.startswith(".") and not f.is_dir()]
-    files = [file for file in visible if file.suffix.lower() in suffixes]
+    files = list(filter(is_image_name, _visible_files(folder)))
     if not files:
         raise unreadable(folder, "the folder holds no images (videos are read one file at a time)")
-    if videos := sorted(file.name for file in visible if file.suffix.lower() in _VIDEO_SUFFIXES):
-        warnings.warn(
-            f"only the images in {str(folder)!r} are read, and not its videos, such as "
-            f"{videos[0]!r}; name the files one by one to include them",
-            stacklevel=1,  # one place, so that Python shows it once
-        )
     return sorted(files, key=_natural_order)
 
 
-def read_still(path: Path) -> Image.Image:
-    with _reading(path), _open(path) as image:
-        return to_rgb(image)
+def warn_of_videos(source: Path) -> None:
+    """Say so if this is a folder of frames that also holds videos."""
+    if source.is_dir() and (videos := sorted(filter(is_video_name, _visible_files(source)))):
+        warnings.warn(
+            f"only the images in {str(source)!r} are read, and not its videos, such as "
+            f"{videos[0].name!r}; name the files one by one to include them",
+            stacklevel=2,
+        )
 
 
-def to_rgb(image: Image.Image) -> Image.Image:
-    """An image as a viewer shows it: upright, 8-bit sRGB, with transparency over white."""
-    if type(image) is Image.Image and image.mode == "RGB" and not image.info:
-        return image  # A decoded video frame, which is too large to copy for nothing.
-    image = ImageOps.exif_transpose(image)
-    profile = image.info.pop("icc_profile", None)
-    if image.mode.startswith("I") or image.mode == "F":
-        # Pillow's own conversion clips at 255, which turns a 16-bit picture white.
-        white = 1.0 if image.mode == "F" else 65535.0
-        levels = np.nan_to_num(np.asarray(image, dtype=np.float32)) * (255 / white)
-        image = Image.fromarray(levels.clip(0, 255).round().astype(np.uint8))
-    if image.has_transparency_data:
-        white_page = Image.new("RGBA", image.size, "white")
-        image = Image.alpha_composite(white_page, image.convert("RGBA")).convert("RGB")
-    if profile and image.mode in ("RGB", "CMYK"):
-        image = _apply_profile(image, profile)
-    return image if image.mode == "RGB" else image.convert("RGB")
+def read_still(path: Path, damage: Damage | None = None) -> Image.Image:
+    report = partial((damage or Damage()).report, path)
+    fault = container_fault(path)
+    image = decode(path, report)
+    if fault:
+        report(fault)
+    return image
 
 
-def _apply_profile(image: Image.Image, profile: bytes) -> Image.Image:
+def _has_second_frame(image: Image.Image) -> bool:
     try:
-        source = ImageCms.getOpenProfile(io.BytesIO(profile))
-        srgb = ImageCms.createProfile("sRGB")
-        converted = ImageCms.profileToProfile(image, source, srgb, outputMode="RGB")
-    except ImageCms.PyCMSError as error:
-        warnings.warn(f"ignoring a picture's unusable colour profile: {error}", stacklevel=2)
-        return image
-    assert converted is not None
-    converted.info.pop("icc_profile", None)
-    return converted
+        return getattr(image, "is_animated", False)
+    except Exception:  # Pillow looks ahead in a GIF. `_animation` will meet the same damage.
+        return True
 
 
-def _animation(path: Path) -> Iterator[Picture]:
-    with _reading(path), _open(path) as image:
-        milliseconds = 0.0
+def _animation(path: Path, damage: Damage) -> Iterator[Picture]:
+    report = partial(damage.report, path)
+    pictures, milliseconds = _animation_frames(path), 0.0
+    while True:
+        try:
+            frame = next(pictures, None)
+        except MediaError as error:
+            if milliseconds:
+                report(error.cause)
+            else:  # A part of the first picture may be there.
+                yield Picture(0.0, 0.0, partial(read_still, path, damage))
+            return
+        if frame is None:
+            return
+        # Browsers show a frame with no delay, or one of 10 ms, for 100 ms.
+        delay = frame.info.get("duration") or 0
+        start, milliseconds = milliseconds, milliseconds + (delay if delay > 10 else 100)
+        yield Picture(start / 1000, milliseconds / 1000, partial(to_rgb, frame, report))
+
+
+def _animation_frames(path: Path) -> Iterator[Image.Image]:
+    with open_image(path) as image:
+        check_size(path, image, factor=2)
         for frame in ImageSequence.Iterator(image):
-            render = partial(to_rgb, frame.copy())
-            # Browsers show a frame with no delay, or one of 10 ms, for 100 ms.
-            delay = frame.info.get("duration") or 0
-            start, milliseconds = milliseconds, milliseconds + (delay if delay > 10 else 100)
-            yield Picture(start / 1000, milliseconds / 1000, render)
+            yield frame.copy()
 
 
-def _open(path: Path) -> Image.Image:
-    Image.init()
-    return Image.open(path, formats=sorted(FORMATS & Image.OPEN.keys()))
+@cache
+def _image_suffixes() -> set[str]:
+    known = Image.registered_extensions()
+    return {suffix for suffix, kind in known.items() if kind in FORMATS} | HEIF_SUFFIXES
+
+
+def _visible_files(folder: Path) -> list[Path]:
+    with reading(folder):
+        return [f for f in folder.iterdir() if not f.name.startswith(".") and not f.is_dir()]
 
 
 def _natural_order(file: Path) -> tuple[list[int | str], str]:
     parts = re.split(r"(\d+)", file.stem.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], file.name
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except MediaError:
-        raise
-    except UnidentifiedImageError as error:
-        heic = path.suffix.lower() in HEIC_SUFFIXES
-        raise unreadable(path, HEIC_ADVICE if heic else "it is not a readable image") from error
-    except (PermissionError, FileNotFoundError, Image.DecompressionBombError) as error:
-        raise unreadable(path, summarise(error)) from error
-    except Exception as error:  # Pillow's parsers raise all kinds, down to IndexError.
-        raise unreadable(path, f"the image is damaged or truncated ({summarise(error)})") from error

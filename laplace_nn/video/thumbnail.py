@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 
 from laplace_nn.video.encoder import FrameEncoder
 from laplace_nn.video.errors import EncoderError
-from laplace_nn.video.stills import to_rgb
+from laplace_nn.video.rgb import to_rgb
 
 MAX_SIZE = 256
 # No 8-bit level equals this, so no picture, not even a black one, is the zero vector.

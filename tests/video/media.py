@@ -45,6 +45,25 @@ def corners(image):
     return np.array([image.getpixel(place) for place in places])
 
 
+def cut(path, share):
+    data = path.read_bytes()
+    path.write_bytes(data[: int(len(data) * share)])
+    return path
+
+
+def packets(path):
+    """The place and the size of each video packet in a file."""
+    with av.open(str(path)) as container:
+        return [(packet.pos, packet.size) for packet in container.demux(video=0) if packet.size]
+
+
+def overwrite(path, position, content):
+    with path.open("r+b") as file:
+        file.seek(position)
+        file.write(content)
+    return path
+
+
 def add_silence(container, stream, seconds):
     samples = np.zeros((1, int(8000 * seconds)), dtype=np.int16)
     frame = av.AudioFrame.from_ndarray(samples, format="s16", layout="mono")

@@ -1,3 +1,4 @@
+import hashlib
 import json
 import shutil
 import subprocess
@@ -13,6 +14,7 @@ from safetensors.torch import load_file, save_file
 
 from laplace_nn.experiments.paris_london import scenes
 from laplace_nn.video import ClipEncoder, EncoderError, embed, make_encoder
+from laplace_nn.video.errors import NoTextWarning
 from tests.fixtures.clip import CONFIG
 from tests.video.media import noise, write_video
 
@@ -146,6 +148,93 @@ def test_a_tag_loads_with_its_preprocessing(encoder, tags):
     tagged = ClipEncoder("Tiny", "plain")
     assert tagged.identity == {"encoder": "clip", "model": "Tiny", "weights": "plain"}
     assert_same(tagged, encoder)
+
+
+def stored(encoder):
+    return json.loads(json.dumps(encoder.identity))
+
+
+def test_a_tag_is_the_same_encoder_as_its_folder_in_any_format(encoder, tags, folder):
+    torch.save(load_file(folder / WEIGHTS), folder / "open_clip_pytorch_model.bin")
+    (folder / WEIGHTS).unlink()
+    config = json.loads(json.dumps(CONFIG))
+    config["model_cfg"]["quick_gelu"] = False  # Defaults, which some hub configs spell out.
+    config["model_cfg"]["vision_cfg"] |= {"pool_type": "tok", "image_size": [32, 32]}
+    (folder / "open_clip_config.json").write_text(json.dumps(config))
+    tagged = stored(ClipEncoder("Tiny", "plain"))
+    assert tagged == stored(encoder) == stored(ClipEncoder(weights=folder))
+    assert tagged != stored(ClipEncoder("Tiny-quickgelu", "quick"))
+
+
+def test_what_version_0_1_stored_for_a_folder_is_still_that_encoder(encoder, tags, tiny_clip):
+    old = {
+        "encoder": "clip",
+        "model": CONFIG["model_cfg"],
+        "weights": f"sha256:{hashlib.sha256((tiny_clip / WEIGHTS).read_bytes()).hexdigest()}",
+        "preprocessing": {
+            **{"size": [32, 32], "mode": "RGB", "interpolation": "bicubic", "fill_color": 0},
+            **CONFIG["preprocess_cfg"],
+        },
+    }
+    for same in (encoder, ClipEncoder("Tiny", "plain")):
+        assert same.matches(old) and old == same.identity and not old != same.identity  # noqa: SIM202
+        assert not same.matches({**old, "weights": "sha256:" + "0" * 64})
+        assert not same.matches({**old, "model": {**old["model"], "quick_gelu": True}})
+        assert not any(map(same.matches, [None, "clip", {}, {**old, "model": {}}]))
+
+
+def test_what_version_0_1_stored_for_a_tag_is_checked_against_its_weights(encoder, tags, folder):
+    old = {"encoder": "clip", "model": "Tiny", "weights": "plain"}
+    assert encoder.matches(old)
+    assert not encoder.matches({**old, "model": "Tiny-quickgelu", "weights": "quick"})
+    state = {key: value.clone() for key, value in load_file(folder / WEIGHTS).items()}
+    state["visual.proj"][0, 0] += 1
+    save_file(state, folder / WEIGHTS)
+    samples = zip(PICTURES, encoder.encode_images(PICTURES), strict=True)
+    assert not ClipEncoder(weights=folder).matches(old, samples)
+
+
+def test_offline_the_stored_pictures_show_whether_a_folder_is_the_tag(encoder, tags, folder):
+    old = {"encoder": "clip", "model": "Tiny", "weights": "plain"}
+    tags["plain"] = {"url": "", "hf_hub": "me/absent/", **CONFIG["preprocess_cfg"]}
+    views = [scenes.skyline(city, 0) for city in CITIES]
+    small = [view.resize((96, 54)) for view in views]
+    samples = list(zip(small, encoder.encode_images(views), strict=True))
+    assert encoder.matches(old, samples) and not encoder.matches(old)
+    save_file(open_clip.CLIP(**CONFIG["model_cfg"]).state_dict(), folder / WEIGHTS)
+    assert not ClipEncoder(weights=folder).matches(old, samples)
+
+
+@pytest.fixture
+def siglip(folder):
+    """The tiny model with a tokenizer from Hugging Face, as SigLIP has."""
+    config = json.loads(json.dumps(CONFIG))
+    config["model_cfg"]["text_cfg"]["hf_tokenizer_name"] = "me/tiny"
+    (folder / "open_clip_config.json").write_text(json.dumps(config))
+    return folder
+
+
+@pytest.mark.parametrize("missing", ["pip install transformers", "tokenizer.json"])
+def test_a_missing_tokenizer_shows_at_once(encoder, siglip, monkeypatch, missing):
+    if "transformers" in missing:
+        monkeypatch.setitem(sys.modules, "transformers", None)
+    with pytest.warns(NoTextWarning, match=missing):
+        images_only = ClipEncoder(weights=siglip)
+    assert_same(images_only, encoder)
+    with pytest.raises(EncoderError, match=missing):
+        images_only.encode_text(CAPTIONS)
+
+
+@pytest.mark.filterwarnings("error::laplace_nn.video.errors.NoTextWarning")
+def test_a_hub_model_fetches_its_tokenizer_by_name(siglip, monkeypatch):
+    asked = []
+    monkeypatch.setattr(
+        open_clip.pretrained, "hf_hub_download", lambda filename, **_: str(siglip / filename)
+    )
+    monkeypatch.setattr(open_clip.factory, "HFTokenizer", lambda name, **_: asked.append(name))
+    monkeypatch.setattr(open_clip.factory, "_validate_special_tokens", lambda *_, **__: 0, False)
+    ClipEncoder(weights="hf-hub:me/tiny")
+    assert asked == ["me/tiny"]
 
 
 def test_a_hub_name_loads(encoder, tiny_clip, monkeypatch):

@@ -8,6 +8,8 @@ from PIL import Image
 from laplace_nn.video import frame_at, read_frames
 from tests.video.media import corners, quadrants, write_video
 
+pytestmark = pytest.mark.filterwarnings("error::laplace_nn.video.errors.MediaWarning")
+
 COLOURS = corners(quadrants())
 
 
@@ -52,6 +54,23 @@ def test_wide_pixels_are_made_square(tmp_path):
 
     path = write_video(tmp_path / "a.mp4", [quadrants()], configure=anamorphic)
     assert first_image(path).size == (128, 64)
+
+
+@pytest.mark.parametrize(
+    ("codec", "options"), [("libx264", {"bf": "2"}), ("mpeg2video", {"bf": "2"})]
+)
+def test_a_broadcast_changes_its_shape(tmp_path, codec, options):
+    def part(aspect):
+        def shape(stream):
+            stream.codec_context.sample_aspect_ratio = aspect
+
+        pictures = [quadrants((64, 48))] * 20
+        settings = {"codec": codec, "rate": 25, "options": options, "configure": shape}
+        return write_video(tmp_path / "part.ts", pictures, **settings).read_bytes()
+
+    (tmp_path / "a.ts").write_bytes(part(Fraction(4, 3)) + part(Fraction(1)))
+    widths = [frame.image.width for frame in read_frames(tmp_path / "a.ts", 25)]
+    assert widths == [85] * 20 + [64] * 20
 
 
 def test_interlaced_video(tmp_path):

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from laplace_nn.video import MediaError, decoding, frame_at, read_frames
 from tests.video.media import number, numbered, numbers, write_video
 
+pytestmark = pytest.mark.filterwarnings("error::laplace_nn.video.errors.MediaWarning")
+
 FORMATS = [
     ("a.mp4", "libx264", "yuv420p"),
     ("a.MOV", "libx264", "yuv420p"),

@@ -1,9 +1,14 @@
+import io
+
 import numpy as np
 import pytest
-from PIL import Image, ImageCms
+from PIL import Image, ImageCms, ImageOps
+from pillow_heif import from_pillow
 
 from laplace_nn.video import frame_at, read_frames
 from tests.video.media import corners, number, numbered, numbers, quadrants
+
+pytestmark = pytest.mark.filterwarnings("error::laplace_nn.video.errors.MediaWarning")
 
 
 def read_back(image, path, **options):
@@ -53,6 +58,64 @@ def test_exif_orientation_is_applied_once(tmp_path):
     image = read_back(quadrants(), tmp_path / "a.jpg", exif=exif)
     assert image.size == (64, 96) and 0x0112 not in image.getexif()
     np.testing.assert_allclose(corners(image), corners(quadrants())[[2, 0, 3, 1]], atol=6)
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif"])
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_every_orientation_agrees_with_pillow(tmp_path, name, orientation):
+    tagged = quadrants()
+    tagged.getexif()[0x0112] = orientation
+    image = read_back(quadrants(), tmp_path / name, exif=tagged.getexif())
+    assert np.array_equal(image, ImageOps.exif_transpose(tagged))
+
+
+def test_heic_is_upright_alone_and_in_a_folder(tmp_path):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    from_pillow(quadrants()).save(tmp_path / "IMG_1.HEIC", exif=exif.tobytes(), quality=90)
+    for path in (tmp_path / "IMG_1.HEIC", tmp_path):
+        (frame,) = read_frames(path)
+        assert frame.image.size == (64, 96)
+        expected = corners(quadrants())[[2, 0, 3, 1]]
+        np.testing.assert_allclose(corners(frame.image), expected, atol=6)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "options", "limit", "size"),
+    [
+        ("a.jpg", {}, 20_000, (60, 80)),  # Decoded at an eighth, however large it is.
+        ("a.jpg", {"progressive": True}, 130_000, (120, 160)),
+        ("a.png", {}, 130_000, (120, 160)),
+    ],
+)
+def test_a_very_large_photo_is_reduced(tmp_path, monkeypatch, name, options, limit, size):
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", limit)
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    image = read_back(quadrants((640, 480)), tmp_path / name, exif=exif, **options)
+    assert image.size == size
+    np.testing.assert_allclose(corners(image), corners(quadrants())[[2, 0, 3, 1]], atol=6)
+
+
+def jpeg(picture, **options):
+    picture.save(buffer := io.BytesIO(), "JPEG", **options)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("name", ["cam.mjpeg", "cam.jpg", "cam"])
+@pytest.mark.parametrize("between", [b"", b"\r\n--frame\r\nContent-Type: image/jpeg\r\n\r\n"])
+def test_a_raw_stream_of_jpegs_is_a_video(tmp_path, name, between):
+    exif = Image.Exif()
+    exif[0x010F] = "A camera"
+    (tmp_path / name).write_bytes(between.join(jpeg(p, exif=exif) for p in numbered(5)))
+    assert numbers(read_frames(tmp_path / name, 25)) == [0, 1, 2, 3, 4]
+
+
+def test_a_photo_with_a_preview_appended_is_a_still(tmp_path):
+    first, second = numbered(2)
+    (tmp_path / "a.jpg").write_bytes(jpeg(first) + jpeg(second.resize((16, 16))))
+    assert numbers(read_frames(tmp_path / "a.jpg", 25)) == [0]
 
 
 def test_a_colour_profile_is_applied(tmp_path):
