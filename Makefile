@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo demo-clip test lint install-check browser figure
+.PHONY: demo demo-clip test lint docs install-check browser figure
 
 demo: .venv/.installed
 	@$(BIN)/python train.py output_dir=outputs/demo $(ARGS)
@@ -17,6 +17,9 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+docs: .venv/.installed-dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/zensical build --clean --strict
 
 install-check: .venv/.installed-dev
 	$(BIN)/python scripts/check_install.py
