@@ -18,6 +18,7 @@ from laplace_nn.core.timescales import Timescales
 from laplace_nn.ops import moments
 from laplace_nn.ops.history import Stream, read_history
 from laplace_nn.ops.inspection import on_host
+from laplace_nn.ops.replay import SHARPNESS, Replay, replay
 from laplace_nn.ops.synapses import no_decay, probe, read_episodes
 from laplace_nn.storage import memory_file, sealed_file
 from laplace_nn.storage.sealed_file import FilePath
@@ -48,13 +49,16 @@ class EpisodicTimeline(Hebbian):
         extras: tensors and JSON values that `save` keeps with the memory. `"encoder"` is the
             identity of what made the inputs, and `"centre"` what was subtracted from them.
 
-    >>> x = torch.zeros(1, 520, 3)
-    >>> x[0, [0, 400, 519], 0] = 1  # the same cue three times,
-    >>> x[0, 20, 1] = x[0, 420, 2] = 1  # followed by item 1, then by item 2, then by what?
-    >>> memory = EpisodicTimeline(3, Timescales(5, 40, 8), Timescales(50, 1000, 20, g=1))
-    >>> memory.write(x)
-    >>> memory.recall(ago=[500, 100], deltas=20).argmax(-1).flatten()
-    tensor([1, 2])
+    Example:
+        >>> x = torch.zeros(1, 520, 3)
+        >>> x[0, [0, 400, 519], 0] = 1  # the same cue three times,
+        >>> x[0, 20, 1] = x[0, 420, 2] = 1  # followed by item 1, then by item 2, then by what?
+        >>> memory = EpisodicTimeline(3, Timescales(5, 40, 8), Timescales(50, 1000, 20, g=1))
+        >>> memory.write(x)
+        >>> memory.recall(ago=[500, 100], deltas=20).argmax(-1).flatten()
+        tensor([1, 2])
+        >>> memory.replay(ago=[500, 100], deltas=20).round().tolist()
+        [[[[0.0, 1.0, 0.0]], [[0.0, 0.0, 1.0]]]]
     """
 
     # `Contents` says what these are.
@@ -119,6 +123,75 @@ class EpisodicTimeline(Hebbian):
         with full_precision(queries):
             return self._recall(self._stream(), self._state("synapses"), queries, pointers)
 
+    def replay(
+        self,
+        ago: checks.Times | None = None,
+        deltas: checks.Times | None = None,
+        cue: Tensor | None = None,
+        *,
+        cue_dt: checks.Times | None = None,
+        threshold: float | None = None,
+        sharpness: float = SHARPNESS,
+    ) -> Tensor:
+        """What followed the cue when it was seen, about `ago`: the stored inputs themselves.
+
+        `recall` adds up all moments by their match; here the one sight at the pointer answers.
+
+        Args:
+            ago: ages, which are taken as they are. None means `episodic.taus`.
+            deltas: how long after the sight. None means `working.taus`.
+            cue: `[B,T,N]`, of which the last `working.tau_max` count. None means the latest
+                inputs, whose own scene is then never the answer.
+            cue_dt: the time before each step of the cue, like `dt` in `write`.
+            threshold: the least score of a match, from 0 to 1. None adapts to the memory.
+            sharpness: lower it, to about 10, to blend rival sights and so train a cue.
+
+        Returns:
+            `[B,A,D,N]`. It is zeros where the cue was not seen within a factor of 2 of `ago`, and
+            where a delta leads into a pause or past the present.
+        """
+        return self.replay_details(
+            ago, deltas, cue, cue_dt=cue_dt, threshold=threshold, sharpness=sharpness
+        ).inputs
+
+    def replay_details(
+        self,
+        ago: checks.Times | None = None,
+        deltas: checks.Times | None = None,
+        cue: Tensor | None = None,
+        *,
+        cue_dt: checks.Times | None = None,
+        threshold: float | None = None,
+        sharpness: float = SHARPNESS,
+    ) -> Replay:
+        """`replay`, with whether the cue was found, how well, when, and in which `moments()`."""
+        history, device = self.moments(), self.inputs.device
+        self.units.check_device(self.inputs)
+        if cue is not None:
+            self._check_cue(cue)
+            self.units.check_device(cue)
+            cue, gaps = checks.steps(cue.to(self.inputs.dtype), cue_dt)
+        elif cue_dt is not None:
+            raise ValueError("cue_dt gives the times of a cue, and there is no cue")
+        with full_precision(self.inputs):
+            result = replay(
+                history,
+                _times("ago", ago, self.episodic_units, device),
+                _times("deltas", deltas, self.units, device),
+                None
+                if cue is None
+                else moments.of_steps(cue, self.units.discrete.durations(cue, gaps)),
+                dt=self.dt,
+                span=self.working.tau_max,
+                threshold=None if threshold is None else _share("threshold", threshold),
+                sharpness=checks.positive("sharpness", sharpness),
+                single_steps=self.inputs.shape[1],
+            )
+        if self.mask is None:
+            return result
+        # A target that may learn from no source at all is never predicted.
+        return result._replace(inputs=result.inputs * self.mask.any(1))
+
     def predict(self, deltas: checks.Times | None = None, cue: Tensor | None = None) -> Tensor:
         """What has followed the present context, all episodes blended (Eq. 9): `[B,D,N]`."""
         queries, synapses = self.context(deltas, cue), self._state("synapses")
@@ -135,8 +208,7 @@ class EpisodicTimeline(Hebbian):
         """
         clip = cue[:, None] if isinstance(cue, Tensor) and cue.ndim == 2 else cue
         self._check_cue(clip)
-        if not 0 <= checks.finite("threshold", threshold) <= 1:
-            raise ValueError(f"threshold must be between 0 and 1, not {threshold}")
+        threshold = _share("threshold", threshold)
         scales, record = self.episodic, self.moments()
         spacing = math.log(scales.tau_max / scales.tau_min) / max(1, scales.n_taus - 1)
         width = max(self.episodic_units.width * _WIDTH_TO_SIGMA, spacing)
@@ -166,11 +238,13 @@ class EpisodicTimeline(Hebbian):
             ]
 
     def moments(self) -> moments.Moments:
-        """What `locate` searches: each input not yet folded, and a bounded summary of the rest."""
+        """What `replay` and `locate` search: a bounded summary of the folded inputs, then each
+        input since. It may share memory with the layer, so do not change it in place."""
         inputs = self._present("inputs")
-        return moments.append(
-            self.store.folded_moments(self._contents(), inputs, 0), inputs, self.gaps
-        )
+        if self._state("moment_vectors") is None:
+            return moments.of_steps(inputs, self.gaps)
+        folded = self.store.folded_moments(self._contents(), inputs, 0)
+        return moments.append(folded, inputs, self.gaps)
 
     def save(self, path: FilePath, *, force: bool = False) -> None:
         """Write the settings, the state and `extras` to one file, whole or not at all.
@@ -366,7 +440,9 @@ class EpisodicTimeline(Hebbian):
             "tolerance": self.tolerance,
             "learnable": self.units.stretch is not None,
         }
-        tensors = dict(self.state_dict()) | ({} if self.mask is None else {"mask": self.mask})
+        # The file has the settings already.
+        tensors = {k: v for k, v in self.state_dict().items() if not k.endswith("_extra_state")}
+        tensors |= {} if self.mask is None else {"mask": self.mask}
         return memory_file.Record(settings, self._precision, tensors, self.extras)
 
     @classmethod
@@ -382,3 +458,15 @@ class EpisodicTimeline(Hebbian):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, storage={self.storage!r}"
+
+
+def _times(
+    name: str, given: checks.Times | None, units: FilterBank, device: torch.device
+) -> Tensor:
+    return units.initial_taus if given is None else checks.time_axis(name, given, device)
+
+
+def _share(name: str, value: float) -> float:
+    if not 0 <= checks.finite(name, value) <= 1:
+        raise ValueError(f"{name} must be between 0 and 1, not {value}")
+    return float(value)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 _ELEMENTS = 2**18  # of a block on the CPU, which then stays in cache
 _DEVICE_ELEMENTS = 2**26  # elsewhere, where launches cost more than traffic
+_FEW_FEATURES = 32
 _FLOOR = 1e-3  # of a centred direction's length; the only scene of a memory is still like itself
 
 
@@ -47,7 +48,12 @@ def centre_of(vectors: Tensor, order: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def directions(vectors: Tensor) -> tuple[Tensor, Tensor]:
-    """`vectors` at unit length, and which of them are not zeros."""
+    """`vectors` at unit length, and which of them are not zeros.
+
+    Most of what many features share is taken out. In pixels that is the brightness, by which all
+    dark scenes would be alike; in an embedding it is one direction among hundreds.
+    """
+    vectors = vectors - vectors.sum(-1, keepdim=True) / (vectors.shape[-1] + _FEW_FEATURES)
     length = torch.linalg.vector_norm(vectors, dim=-1)
     present = length > 0
     return vectors * torch.where(present, length, 1).reciprocal()[..., None], present

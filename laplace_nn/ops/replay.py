@@ -20,7 +20,6 @@ SHARPNESS = 200.0
 _AROUND = math.log(2)  # "around then" is within a factor of 2
 _POINTER = 0.7  # the fit that a sight loses by being that far from the pointer
 _IN_SIGHT = 0.6  # of the best cosine with the cue's last item
-_TIE = 0.25  # of what the best fit lacks; closer fits differ by noise
 _MISSES = 256  # moments that are scored although they do not reach that
 _RIVALS = 4  # sights that share in an answer
 # A match scores 1.7 times what the 16th best sight does; 0.7 is always enough, and 0.4 needed.
@@ -105,6 +104,8 @@ def replay(
         sharpness: how quickly a sight loses its share in the answer as it falls behind the best.
         single_steps: how many of the newest moments are one sample each, however long their gap.
     """
+    if not moments.vectors.shape[1]:  # one step of padding stands for an empty history
+        moments = Moments(*(part.sum(1, keepdim=True) for part in moments))
     track = _track(moments, dt, single_steps)
     probes = choose_probes(moments if cue is None else cue, dt, span)
     dtype = torch.promote_types(moments.vectors.dtype, torch.float32)
@@ -120,7 +121,8 @@ def replay(
     places, eligible = _where(stretches.eligible)
     runs = single_steps < moments.vectors.shape[1]
     aligned = align(probes, cosines * filled[:, None], track.start, track.end, places, dt, runs)
-    best = _best_of_each(aligned.fit.detach(), eligible, stretches.first.gather(1, places), filled)
+    stretch = stretches.first.gather(1, places)
+    best = _best_of_each(aligned.fit.detach(), eligible, stretch, moments.vectors.shape)
     kept, is_sight = _where(best & (aligned.time < 0))  # nothing has followed the present
     fit, score, time, places = (values.gather(1, kept) for values in (*aligned, places))
     matches, first, last = (
@@ -149,12 +151,14 @@ def replay(
     found = of_best(seen, False)
     times = of_chosen((ends if from_end else time) + probes.silence[:, None])[..., None] + deltas
     index = _moment_at(times.flatten(1), track, filled, dt).view(times.shape)
-    shares = _shares(merit.gather(2, chosen), exists, sharpness) * found[..., None]
+    shares = _shares(merit.gather(2, chosen), exists, sharpness)
+    sources = torch.where(found[..., None], index[:, :, 0], -1)
+    weights = shares[..., None] * (index >= 0) * (sources >= 0)[:, :, None]
     rows = torch.arange(index.shape[0], device=index.device).view(-1, 1, 1, 1)
     played = moments.vectors[rows, index].to(dtype)
     return Replay(
-        (played * (shares[..., None] * (index >= 0))[..., None]).sum(2),
-        torch.where(found[..., None], index[:, :, 0], -1),
+        (played * weights[..., None]).sum(2),
+        sources,
         found,
         of_best(score.clamp(0, 1), 0),
         least,
@@ -212,20 +216,30 @@ def _where(mask: Tensor) -> tuple[Tensor, Tensor]:
     return places, mask.gather(1, places)
 
 
-def _best_of_each(fit: Tensor, eligible: Tensor, stretch: Tensor, like: Tensor) -> Tensor:
-    """Mark the best `fit` in each `stretch`, which is an index into `like`.
+def _best_of_each(fit: Tensor, eligible: Tensor, stretch: Tensor, size: torch.Size) -> Tensor:
+    """Mark the best `fit` in each `stretch`, in a history of `size` `[B,K,N]`.
 
-    Of equal fits the last counts: what follows a steady scene is what ends it.
+    Of fits that differ only by noise the last counts: what follows a steady scene is what ends it.
     """
 
-    def greatest(values: Tensor) -> Tensor:
-        lowest = values.new_full(like.shape, -2)
-        return lowest.scatter_reduce(1, stretch, values, "amax").gather(1, stretch)
+    def per_stretch(values: Tensor, how: str) -> Tensor:
+        reduced = values.new_zeros(size[:2])
+        return reduced.scatter_reduce(1, stretch, values, how, include_self=False).gather(
+            1, stretch
+        )
 
-    peak = greatest(torch.where(eligible, fit, -2))
-    tied = eligible & (fit >= peak - _TIE * (1 - peak).clamp(0, 0.2) - 1e-5)
+    peak = per_stretch(torch.where(eligible, fit, -2), "amax")
+    # Noise keeps the best fit from 1, and makes the fits jitter. Either may have another cause
+    # (a noisy cue, distinct frames), so the smaller estimate holds.
+    steps = per_stretch(eligible.to(fit), "sum")
+    lack = (1 - peak).clamp(0, 0.2) * (steps / 8).clamp(max=10 / size[2] ** 0.5)
+    inner = eligible & (stretch.roll(1, 1) == stretch) & (stretch.roll(-1, 1) == stretch)
+    bend = (fit.roll(1, 1) - 2 * fit + fit.roll(-1, 1)).abs()
+    jitter = 3 * per_stretch(bend * inner, "sum") / (steps - 2).clamp(min=1)
+    noise = torch.where(steps > 2, torch.minimum(lack, jitter), lack)
     place = torch.arange(fit.shape[1], device=fit.device)
-    return place == greatest(torch.where(tied, place, -1))
+    tied = eligible & (fit >= peak - noise - 1e-5)
+    return place == per_stretch(torch.where(tied, place, -1), "amax")
 
 
 def _threshold(scores: Tensor, given: float | None) -> Tensor:

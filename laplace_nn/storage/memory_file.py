@@ -66,7 +66,7 @@ def load(
 
 def check_encoder(path: Path, stored: Any, given: Mapping[str, Any]) -> None:
     """Embeddings of two encoders cannot be compared, even where their sizes agree."""
-    if stored != json.loads(json.dumps(dict(given))):
+    if stored != given and stored != json.loads(json.dumps(dict(given))):
         made = "no named encoder" if stored is None else f"the encoder {name_encoder(stored)}"
         raise MemoryFileError(
             f"{str(path)!r} was made with {made}, and cannot be used with {name_encoder(given)}"
@@ -87,6 +87,8 @@ def name_encoder(identity: Any) -> str:
 
 def _take_apart(record: Record) -> Parts:
     tensors, values = dict(record.tensors), {}
+    if (inputs := tensors.get("inputs")) is not None and inputs.dtype == record.dtype:
+        tensors["inputs"] = _halved(inputs)  # loading gives them the memory's dtype again
     for key, value in record.extras.items():
         if not isinstance(key, str):
             raise TypeError(f"the keys of extras must be strings, not {key!r}")
@@ -100,6 +102,13 @@ def _take_apart(record: Record) -> Parts:
         values[key] = value
     dtype = str(record.dtype).removeprefix("torch.")
     return {"settings": record.settings, "dtype": dtype, "extras": values}, tensors
+
+
+def _halved(values: Tensor) -> Tensor:
+    """`values` as float16, if that loses nothing."""
+    pieces = values.reshape(-1).split(2**20)
+    exact = not values.is_meta and all(torch.equal(part.half().to(part), part) for part in pieces)
+    return values.half() if exact and values.numel() else values
 
 
 def _put_together(description: dict[str, Any], tensors: dict[str, Tensor]) -> Record:

@@ -303,3 +303,16 @@ def test_places_that_cannot_be_written_are_named(path, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "access", lambda *_: False)  # root may write anything
     with pytest.raises(PermissionError, match="read-only"):
         new().save(path)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_inputs_that_float16_holds_exactly_take_less_room(tmp_path, dtype):
+    exact, sizes = torch.randn(1, 4000, 32).to(dtype), []
+    for x in (exact, exact.half().to(dtype)):
+        memory = EpisodicTimeline(32, Timescales(4, 8, 2), Timescales(9, 90, 3), storage="history")
+        memory.to(dtype).write(x)
+        memory.save(tmp_path / "memory")
+        loaded = EpisodicTimeline.load(tmp_path / "memory").inputs
+        assert loaded.dtype == dtype and torch.equal(loaded, x)
+        sizes.append((tmp_path / "memory").stat().st_size)
+    assert sizes[1] < 0.6 * sizes[0]
