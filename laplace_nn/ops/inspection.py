@@ -18,3 +18,12 @@ def is_concrete(tensor: Tensor) -> bool:
 def on_host(*tensors: Tensor) -> bool:
     """All hold real values, on the CPU, where reading them costs nothing."""
     return all(tensor.is_cpu and is_concrete(tensor) for tensor in tensors)
+
+
+def is_symbolic(size: int) -> bool:
+    """A tracer leaves this size open, and would fix it if the code branched on it."""
+    if not torch.compiler.is_compiling():
+        return isinstance(size, torch.SymInt)
+    from torch.fx.experimental.symbolic_shapes import has_static_value  # loads sympy
+
+    return not has_static_value(size)

@@ -67,7 +67,12 @@ def contents(cells: Tensor, now: Tensor | None = None) -> tuple[Tensor, Tensor]:
         distance = (distance.to(now) - now[..., None, None]).to(mass)
     if on_grid(cells):
         return mass, distance.expand_as(mass)
-    return mass, distance + cells[..., 2, :, :] / cells[..., 1, :, :].clamp(min=_LEAST_MASS)
+    return mass, distance + mean_offset(cells[..., 1, :, :], cells[..., 2, :, :])
+
+
+def mean_offset(weight: Tensor, moment: Tensor) -> Tensor:
+    """How far a cell's content is from its middle, from its second and third number."""
+    return moment / weight.clamp(min=_LEAST_MASS)
 
 
 def decays(rates: Tensor, width: int, like: Tensor) -> Tensor:
@@ -93,11 +98,23 @@ def transform(cells: Tensor, rates: Tensor, table: Tensor, now: Tensor | None = 
 
 def _occupied(mass: Tensor, distance: Tensor, rates: Tensor) -> Tensor:
     """The transform of `[...,W]`, summed over only those cells that hold anything."""
-    total = mass.new_zeros(mass.shape[:-1].numel(), len(rates))
-    for cell in mass.flatten().nonzero()[:, 0].split(_CACHED // len(rates) + 1):
-        terms = torch.outer(distance.take(cell), -rates).clamp_(min=_FAINTEST).exp_()
-        total.index_add_(0, cell // mass.shape[-1], terms.mul_(mass.take(cell)[:, None]))
+    cell, count = mass.flatten().nonzero()[:, 0], mass.shape[:-1].numel()
+    total = transform_list(
+        cell // mass.shape[-1], count, mass.take(cell), distance.take(cell), rates
+    )
     return total.view(*mass.shape[:-1], len(rates))
+
+
+def transform_list(
+    owner: Tensor, count: int, mass: Tensor, distance: Tensor, rates: Tensor
+) -> Tensor:
+    """The transform `[count,L]` of masses `[E]`, each of which belongs to an `owner`."""
+    total, size = mass.new_zeros(count, len(rates)), _CACHED // len(rates) + 1
+    for start in range(0, len(mass), size):
+        part = slice(start, start + size)
+        terms = torch.outer(distance[part], -rates).clamp_(min=_FAINTEST).exp_()
+        total.index_add_(0, owner[part], terms.mul_(mass[part, None]))
+    return total
 
 
 def transform_later(

@@ -5,62 +5,87 @@ from torch import Tensor
 from torch.nn import functional
 
 from laplace_nn.ops.future import cells
-from laplace_nn.ops.future.model import Chunk, Model, State
+from laplace_nn.ops.future.model import Chunk, State
+from laplace_nn.ops.system import round_like
 
 
 class Dense(Chunk):
     """Every step meets every earlier step of the chunk, whether or not it holds an event."""
 
-    def __init__(self, model: Model, state: State, x: Tensor, gaps: Tensor) -> None:
-        super().__init__(model, state, x, gaps)
-        self.events = self.own = x[:, None]  # [B,D,C,N]
-        if not cells.on_grid(state.due):
-            self.events = torch.stack([x, x.abs(), x.abs()], 1)
-            self.own = cells.at(x, -self.phase)
-        self.taught = self.events * (1 - self.slowest.exp()).to(x)
-        self.ages = _pasts(state.recent, self.own, self.cell)
-        self.past = cells.delay(self.ages.transpose(1, 2), self.phase).transpose(1, 2)
+    def advance(self) -> State:
+        model, state = self.model, self.state
+        own = self.trace[:, None] if cells.on_grid(state.due) else cells.at(self.trace, -self.phase)
+        ages = self._ages(own)
+        past = cells.delay(ages.transpose(1, 2), self.phase)  # [B,C,D,W,N]
+        recent = ages[:, :, -1] + functional.pad(own[:, :, -1:], (0, 0, 1, self.width - 2))
 
-    def recent(self) -> Tensor:
-        return self.ages[:, :, -1] + functional.pad(self.own[:, :, -1:], (0, 0, 1, self.width - 2))
+        made = self._joined(self._sizes(self.asking())) @ state.lags.flatten(3)
+        if model.learning:
+            events, sources = self._joined(self._sizes(self.x)), self._joined(past.transpose(1, 2))
+            if self.x.shape[1] > 1:
+                made = made + self._echoes(events, sources).view_as(made)
+            taught = past * self.gains(self.slowest)[:, 0, :, None, None]
+            learned = self._joined(taught.permute(0, 2, 1, 4, 3)).flatten(3).mT @ events
+            left = self.left(self.slowest)[..., None, None]
+            lags = torch.addcmul(learned.view_as(state.lags), state.lags, left)
+            state = state._replace(lags=round_like(lags, self.x))
 
-    def predictions(self) -> tuple[Tensor, Tensor]:
-        old = self.state.lags.flatten(3)
-        if self.model.learning:
-            step = torch.arange(self.x.shape[1], device=self.x.device)
-            between = (self.earlier[:, None] - self.seen[:, :, None]).clamp(min=0).to(self.x)
-            kept = self.kept(self.slowest.to(self.x), between) * (step[:, None] < step)[..., None]
-            # [B,D,the step that taught,the step that asks,W]
-            echoes = (kept[:, None] * self.events[:, :, None]) @ self.past.mT
-            made = (self.events * self.kept(self.slowest, self.earlier)[:, None]) @ old
-            made = made + (echoes.flatten(3).mT @ self.taught).view_as(made)
-        else:
-            made = self.events @ old
-        made = cells.delay(made.view_as(self.past).transpose(1, 2), self.phase)
-        return _standing(self.state.due, made.transpose(1, 2), self.cell).transpose(1, 2), made
+        made = made.unflatten(3, past.shape[3:])
+        if model.shared:
+            made = made[0].unflatten(1, self.x.shape[:2]).transpose(0, 1)
+        made = cells.delay(made.transpose(1, 2), self.phase)
+        before = _standing(state.due, made.transpose(1, 2), self.cell).transpose(1, 2)
+        self._after = before + made  # Eq. 15
+        if model.learning and model.recording:
+            behind = cells.transform(past, model.rates, model.table)
+            ahead = cells.transform(before, model.rates, model.table, self.phase)
+            state = self.record_steps(state, behind, ahead)
+        due = self._after[:, -1].clone()
+        return state._replace(phase=self.phase[:, -1:], recent=recent, due=due)
 
-    def lags(self, faded: Tensor) -> Tensor:
-        retained = self.past * self.kept(self.slowest, self.since)[:, None, :, None]
-        learned = retained.flatten(3).mT @ self.taught
-        return faded + learned.unflatten(2, retained.shape[3:]).transpose(2, 3)
+    def after(self) -> Tensor:
+        return self._after
 
-    def outcomes(self, faded: Tensor, gains: Tensor) -> Tensor:
-        behind = cells.transform(self.past.transpose(1, 2), self.model.rates, self.model.table)
-        return faded + torch.einsum("bct,brcsl->brtsl", self.x, behind[:, None] * gains[..., None])
+    def _sizes(self, x: Tensor) -> Tensor:
+        """What the events `[B,C,N]` multiply each number of a cell by: `[B,D,C,N]`."""
+        if cells.on_grid(self.state.due):
+            return x[:, None]
+        return torch.stack([x, x.abs(), x.abs()], 1)
 
+    def _joined(self, rows: Tensor) -> Tensor:
+        """`[B,D,C,...]` as `[G,D,steps of all rows that share a set,...]`."""
+        return self.by_set(rows).transpose(1, 2).flatten(2, 3)
 
-def _pasts(recent: Tensor, events: Tensor, cell: Tensor) -> Tensor:
-    """What lies how far behind each step, itself not included: `[B,D,C,W,N]`."""
-    batch, depth, width, features = recent.shape
-    place = torch.arange(width, device=cell.device)
-    then = (place - cell[..., None]).clamp(min=0)  # cell 0 of a past is always empty
-    old = _take(recent, then)
-    step = torch.arange(cell.shape[1], device=cell.device)
-    lag = cell[..., None] - cell[:, None] + 1
-    within = (step[:, None] > step) & (lag < width)
-    shape = batch, depth, *lag.shape[1:], features
-    index = (lag * within)[:, None, :, :, None].expand(shape)
-    return old.scatter_add(3, index, events[:, :, None] * within[:, None, :, :, None])
+    def _echoes(self, events: Tensor, sources: Tensor) -> Tensor:
+        """What each step predicts from that which earlier steps of the chunk have taught."""
+        step = torch.arange(self.x.shape[1], device=self.x.device)
+        hears = (step[:, None] < step)[None]  # [G,the step that taught,the step that asks]
+        if self.sequence is not None:
+            hears = hears & (self.sequence[..., None] == self.sequence[:, None])
+        between = (self.earlier[:, None] - self.seen[:, :, None]).clamp(min=0).to(self.x)
+        kept = self.kept(self.slowest.to(self.x), between) * hears[..., None]
+        if self.model.shared:
+            kept = kept.repeat(1, self.x.shape[0], self.x.shape[0], 1)
+        echoes = (kept[:, None] * events[:, :, None]) @ sources.mT
+        return echoes.flatten(3).mT @ (events * -self.slowest.expm1().to(events))
+
+    def _ages(self, own: Tensor) -> Tensor:
+        """What lies how far behind each step, itself not included: `[B,D,C,W,N]`."""
+        batch, depth, width, features = self.state.recent.shape
+        cell, place = self.cell, torch.arange(width, device=own.device)
+        then = (place - cell[..., None]).clamp(min=0)  # cell 0 of a past is always empty
+        old = _take(self.state.recent, then)
+        step = torch.arange(cell.shape[1], device=cell.device)
+        lag = cell[..., None] - cell[:, None] + 1
+        within = (step[:, None] > step) & (lag < width)
+        reach = within[..., None]
+        if self.others is not None:
+            old = old * self.kept(self.slowest, self.others)[:, None, :, None]
+            between = (self.others[:, :, None] - self.others[:, None]).clamp(min=0)
+            reach = reach * self.kept(self.slowest, between)
+        shape = batch, depth, *lag.shape[1:], features
+        index = (lag * within)[:, None, :, :, None].expand(shape)
+        return old.scatter_add(3, index, own[:, :, None] * reach[:, None])
 
 
 def _standing(due: Tensor, made: Tensor, cell: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from laplace_nn.ops.future.table import Table, ranges, ravel, totals
 END = -1
 _CELL = math.log(1.02)
 _REACH = 2400  # cells on either side of a wait of 1: from 1e-20 to 1e20
+_AT_ONCE = 2**21
 _ROUNDING = 1e-6  # of times that came in float32
 
 
@@ -136,7 +137,20 @@ def outlook(table: Table, cues: Events, elapsed: Tensor) -> Outlook:
     return Outlook(pair[comes], weight[comes] / whole[query[comes]], (wait - passed)[comes])
 
 
-def summary(ahead: Outlook, pairs: int, quantile: float) -> tuple[Tensor, Tensor]:
+def forecast(table: Table, cues: Events, elapsed: Tensor, quantile: float) -> tuple[Tensor, Tensor]:
+    """The `_summary` of the `outlook` as two of `[Q,N]`, a few queries at a time."""
+    count, longest = table.sizes[1], int(torch.bincount(table.sources(), minlength=1).max())
+    results, size = elapsed.new_empty(2, len(elapsed), count), _AT_ONCE // max(longest, count) + 1
+    for start in range(0, len(elapsed), size):
+        bounds = torch.searchsorted(cues.row, cues.row.new_tensor([start, start + size]))
+        some, passed = Events(*(v[slice(*bounds)] for v in cues)), elapsed[start : start + size]
+        ahead = outlook(table, some._replace(row=some.row - start), passed)
+        found = torch.stack(_summary(ahead, len(passed) * count, quantile))
+        results[:, start : start + size] = found.view(2, -1, count)
+    return results[0], results[1]
+
+
+def _summary(ahead: Outlook, pairs: int, quantile: float) -> tuple[Tensor, Tensor]:
     """The probability of each of the `pairs`, and a `quantile` of its wait: infinite if it does
     not come, and the mean of two where the quantile falls between them."""
     probability = totals(ahead.pair, ahead.probability, pairs)

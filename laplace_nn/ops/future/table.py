@@ -1,4 +1,4 @@
-"""Weights as a sorted list of the entries that are not zero. All of this reads values."""
+"""Weights as a sorted list of the entries that are not zero."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from laplace_nn.ops.system import NEGLIGIBLE
 
 @dataclass(frozen=True)
 class Table:
-    """A sparse `[*sizes,K]`. Axis 0 is the set of weights, and axis 1 the source."""
+    """A sparse `[*sizes,K]`, whose first axes are the set of weights and the source."""
 
     sizes: tuple[int, ...]
     keys: Tensor  # [E], the flat index of each entry, rising
@@ -40,11 +40,6 @@ class Table:
         packed[group, ranges(torch.zeros_like(counts), counts)[1]] = rows
         return packed
 
-    def dense(self) -> Tensor:
-        """`[*sizes,K]`."""
-        whole = self.values.new_zeros(math.prod(self.sizes), self.values.shape[1])
-        return whole.index_copy(0, self.keys, self.values).unflatten(0, self.sizes)
-
     def indices(self) -> list[Tensor]:
         """Where each entry stands on each axis."""
         return unravel(self.keys, self.sizes)
@@ -63,7 +58,10 @@ class Table:
         return ranges(*(torch.searchsorted(self.keys, (sources + i) * span) for i in (0, 1)))
 
     def update(self, kept: Tensor, keys: Tensor, values: Tensor) -> Self:
-        """Scale each source's entries by `kept` `[sets * sources,K or 1]`, and add new ones."""
+        """Scale each source's entries by `kept` `[sets * sources,R]`, and add new ones.
+
+        Each of the R factors takes an equal part of the K values.
+        """
         distinct, which = keys.unique(return_inverse=True)
         place = torch.searchsorted(self.keys, distinct)
         new = torch.searchsorted(self.keys, distinct, right=True) == place
@@ -74,8 +72,17 @@ class Table:
         merged = keys.new_empty(len(old)).index_copy_(0, moved, self.keys)
         total = values.new_zeros(len(old), values.shape[1]).index_copy_(0, moved, self.values)
         table = replace(self, keys=merged.index_copy_(0, place, distinct), values=total)
-        total.mul_(kept.index_select(0, table.sources())).index_add_(0, place[which], values)
+        total.unflatten(1, (kept.shape[1], -1)).mul_(kept[table.sources(), :, None])
+        total.index_add_(0, place[which], values)
         return table
+
+
+def spread(packed: Tensor, sizes: tuple[int, ...]) -> Tensor:
+    """A packed table as `[sets,*sizes,K]`. Unlike a `Table`, it reads no values."""
+    index = ravel(sizes, *packed[..., : len(sizes)].long().unbind(2))
+    values = packed[..., len(sizes) :]
+    whole = values.new_zeros(packed.shape[0], math.prod(sizes), values.shape[2])
+    return whole.scatter_add_(1, index[..., None].expand_as(values), values).unflatten(1, sizes)
 
 
 def ravel(sizes: tuple[int, ...], *indices: Tensor) -> Tensor:
