@@ -16,6 +16,9 @@ storage: auto
 # Subtract the mean of the written embeddings.
 centre: true
 
+# replay, or recall: Eq. 13 of the paper.
+answer: replay
+
 # Seconds ago: 830 and 410 frames.
 pointers:
   paris: 69.17
@@ -24,8 +27,8 @@ pointers:
 labels:
   # images, text, or auto: text if the encoder reads it.
   kind: auto
-  # A city's probability is softmax(scale * cosine).
-  scale: 100.0
+  # Multiplies the cosines before the softmax.
+  scale: 150.0
   text:
     paris: Paris
     london: London

@@ -22,8 +22,9 @@ _POINTER = 0.7  # the fit that a sight loses by being that far from the pointer
 _IN_SIGHT = 0.6  # of the best cosine with the cue's last item
 _MISSES = 256  # moments that are scored although they do not reach that
 _RIVALS = 4  # sights that share in an answer
-# A match scores 1.7 times what the 16th best sight does; 0.7 is always enough, and 0.4 needed.
-_STANDS_OUT, _LOOK_ALIKE, _THRESHOLDS = 1.7, 16, (0.4, 0.7)
+_THRESHOLDS = (0.4, 0.7)  # the least score that can be a match, and one that always is
+_STANDS_OUT, _LOOK_ALIKE = 1.7, 16  # in between, a match scores 1.7 times the 16th best sight
+_DEVIATIONS = 3.5  # and this many times the cosine that the cue has by chance
 
 
 class Replay(NamedTuple):
@@ -84,6 +85,7 @@ def replay(
     threshold: float | None = None,
     within: float | Tensor | None = None,
     slack: float | Tensor = 0.0,
+    allowed: Tensor | None = None,
     from_end: bool = False,
     sharpness: float = SHARPNESS,
     single_steps: int = 0,
@@ -100,6 +102,7 @@ def replay(
         threshold: the least score of a match. None sets it from the scores of all sights.
         within: how far from a pointer a sight may be, one time or `[A]`. None is a factor of 2.
         slack: how far each pointer extends to either side; `within` counts from there.
+        allowed: boolean `[B,K]`. A sight is a match only if its stretch holds such a moment.
         from_end: count the deltas from the end of the sight's scene.
         sharpness: how quickly a sight loses its share in the answer as it falls behind the best.
         single_steps: how many of the newest moments are one sample each, however long their gap.
@@ -128,8 +131,15 @@ def replay(
     matches, first, last = (
         values.gather(1, places) for values in (stretches.matches, stretches.first, stretches.last)
     )
-    least = _threshold(score.detach() * (is_sight & matches), threshold)
+    if threshold is None:
+        others = filled & ~stretches.matches
+        least = _threshold(score.detach() * (is_sight & matches), cosines[:, 0].detach(), others)
+    else:
+        least = score.new_full(score.shape[:1], threshold)
     seen = matches & (score >= least[:, None]) & (score > 0)
+    if allowed is not None:
+        before = functional.pad(allowed.gather(1, track.order).cumsum(1), (1, 0))
+        seen = seen & (before.gather(1, last + 1) > before.gather(1, first))
 
     # 3. Rank the sights by their fit, and by how far they are from each pointer.
     begins, ends = track.start.gather(1, first), track.end.gather(1, last)
@@ -242,12 +252,13 @@ def _best_of_each(fit: Tensor, eligible: Tensor, stretch: Tensor, size: torch.Si
     return place == per_stretch(torch.where(tied, place, -1), "amax")
 
 
-def _threshold(scores: Tensor, given: float | None) -> Tensor:
-    """A match stands out from the look-alikes. Noise in a cue lowers the `scores` of them all."""
-    if given is not None:
-        return scores.new_full(scores.shape[:1], given)
+def _threshold(scores: Tensor, cosines: Tensor, others: Tensor) -> Tensor:
+    """A match stands out from the `scores` of look-alikes, and from the chance `cosines` of all
+    `others`. Noise in a cue lowers these along with a true match."""
     ranked = functional.pad(scores, (0, _LOOK_ALIKE)).topk(_LOOK_ALIKE).values
-    return torch.maximum(_STANDS_OUT * ranked[:, -1], _IN_SIGHT * ranked[:, 0]).clamp(*_THRESHOLDS)
+    chance = ((cosines.square() * others).sum(1) / others.sum(1).clamp(min=1)).sqrt()
+    bounds = [_STANDS_OUT * ranked[:, -1], _IN_SIGHT * ranked[:, 0], _DEVIATIONS * chance]
+    return torch.stack(bounds).amax(0).clamp(*_THRESHOLDS)
 
 
 def _distance(

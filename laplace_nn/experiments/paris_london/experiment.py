@@ -20,6 +20,9 @@ def paris_london(run: Run) -> Results:
     cfg = run.cfg
     working, episodic = timescales(cfg, "working"), timescales(cfg, "episodic")
     _check_settings(cfg, working, episodic)
+    answer = cfg.get("answer", "replay")  # a config that was saved by 0.1 has none
+    if answer not in ("replay", "recall"):
+        raise ValueError(f"answer must be replay or recall, got {answer!r}")
     source: Source = instantiate(cfg.data)
     encoder: FrameEncoder = instantiate(cfg.encoder)
     kind = cfg.labels.kind
@@ -33,15 +36,15 @@ def paris_london(run: Run) -> Results:
     frames, features = data.inputs.shape
     memory = EpisodicTimeline(features, working, episodic, dt=1 / FPS, storage=cfg.storage)
     pointers = {city: float(cfg.pointers[city]) for city in ("paris", "london")}
-    traveller = Traveller(memory, data.labels, pointers, cfg.labels.scale)
+    traveller = Traveller(memory, data, pointers, cfg.labels.scale, answer)
     traveller.record(run, data)
 
-    timeline = traveller.probabilities(traveller.timeline)
+    timeline = traveller.timeline.probabilities
     probabilities = {
-        probe: dict(zip(CITIES, traveller.probabilities(cosines).tolist(), strict=True))
-        for probe, cosines in traveller.probes.items()
+        probe: dict(zip(CITIES, reading.probabilities.tolist(), strict=True))
+        for probe, reading in traveller.probes.items()
     }
-    setting = f"data: {source.name}, encoder: {encoder.name}, labels: {kind}"
+    setting = f"data: {source.name}, encoder: {encoder.name}, labels: {kind}, answer: {answer}"
     run.say(f"Remembered {frames} frames ({setting}).")
     _print_answer(run, probabilities, pointers)
     run.figure("paris_london", draw(trip.film, data, traveller, setting))
@@ -49,6 +52,7 @@ def paris_london(run: Run) -> Results:
         "data": source.name,
         "encoder": encoder.name,
         "labels": kind,
+        "answer": answer,
         "frames": frames,
         "features": features,
         "probabilities": probabilities,

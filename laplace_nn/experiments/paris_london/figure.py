@@ -36,11 +36,11 @@ def draw(film: Clip, data: TripData, traveller: Traveller, setting: str) -> Figu
 
     panels = probed.subplots(1, 3, sharey=True)
     deltas = traveller.memory.working.taus.numpy()
-    for axes, (probe, cosines) in zip(panels, traveller.probes.items(), strict=True):
+    for axes, (probe, reading) in zip(panels, traveller.probes.items(), strict=True):
         ago = traveller.pointers.get(probe)
         axes.set_title(f"Pointer {ago:.0f} s ago" if ago else "No pointer (plain M)", pad=22)
-        _probe(axes, deltas, cosines, traveller.probabilities(cosines))
-    panels[0].set_ylabel("recall's cosine with city")
+        _probe(axes, deltas, *reading)
+    panels[0].set_ylabel("cosine with city")
     _sweep(swept.subplots(), traveller)
     figure.supxlabel(setting, x=0.995, ha="right", fontsize=8, color=MUTED)
     return figure
@@ -108,15 +108,17 @@ def _sweep(axes: Axes, traveller: Traveller) -> None:
     ages = traveller.memory.episodic.taus.numpy()
     # Some city always wins, even where next to nothing is recalled: fade those answers.
     strength = normalize(traveller.strength, math.inf, dim=0).numpy()
-    axes.fill_between(ages, strength, color=PALE, label="strength of the recall")
-    for city, curve in zip(CITIES, traveller.probabilities(traveller.timeline).T, strict=True):
-        colour = _COLOURS[city]
+    axes.fill_between(ages, strength, color=PALE, alpha=0.6, label="strength of the answer")
+    for city, shares in zip(CITIES, traveller.timeline.probabilities.T, strict=True):
+        colour, curve = _COLOURS[city], np.where(strength > 0, shares, np.nan)
         for unit in range(len(ages) - 1):
             pair = slice(unit, unit + 2)
             axes.plot(ages[pair], curve[pair], color=colour, alpha=0.1 + 0.9 * strength[pair].min())
         axes.scatter(
-            ages, curve, 4 + 110 * strength * curve.numpy(), colour, zorder=3, label=city.title()
+            ages, curve, 4 + 110 * strength * shares.numpy(), colour, zorder=3, label=city.title()
         )
+    if len(silent := ages[strength == 0]):
+        axes.text(np.median(silent), 0.5, "no match", color=MUTED, ha="center", va="center")
     for shot in SHOTS:
         if shot.scene in CITIES:
             span = _seconds_ago(shot.start), _seconds_ago(shot.start + shot.length)

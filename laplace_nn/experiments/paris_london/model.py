@@ -1,6 +1,7 @@
 """The trip as a Lightning data module, and the memory that is asked about it."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,52 +11,68 @@ from laplace_nn import EpisodicTimeline
 from laplace_nn.experiments.paris_london.scenes import CITIES
 from laplace_nn.experiments.paris_london.trip import Trip
 from laplace_nn.experiments.stream import Recorder, Stream
+from laplace_nn.video.matching import label_probabilities, uncentred
 
 
 class TripData(Stream):
-    """The film's embeddings, and `labels` `[3, N]`: `texts`, or else each city's mean example."""
+    """The film's embeddings less their `centre`, and `labels` `[3, N]`, which are never centred:
+    `texts`, or else each city's mean example."""
 
     def __init__(self, trip: Trip, texts: Tensor | None, centre: bool) -> None:
         vectors = trip.film.vectors
-        mean = vectors.mean(0) if centre else torch.zeros_like(vectors[0])
-        super().__init__(vectors - mean)
-        # Texts do not share the images' common part, so they are never centred.
-        examples = [trip.examples[city].mean(0) - mean for city in CITIES if texts is None]
-        self.labels = torch.stack(examples) if texts is None else texts
+        self.centre = vectors.mean(0) if centre else torch.zeros_like(vectors[0])
+        super().__init__(vectors - self.centre)
+        if texts is None:
+            texts = torch.stack([trip.examples[city].mean(0) for city in CITIES])
+        self.labels = normalize(texts, dim=-1)
         if self.inputs.norm(dim=1).max() < 1e-4:
             raise ValueError("every frame of the trip looks the same: there is nothing to recall")
 
 
-class Traveller(Recorder):
-    """Watches the trip and then, back in the hotel room, recalls what the curtain will show."""
+class Reading(NamedTuple):
+    """What a probe says of each city."""
 
-    labels: Tensor
-    probes: dict[str, Tensor]  # [D, 3]: the cosine of each look-ahead with each city
-    timeline: Tensor  # [A, D, 3]: the same for every unit of the episodic timeline
-    strength: Tensor  # [A]: how far each unit's recall reaches along its best city's label
+    cosines: Tensor  # [..., D, 3], at each look-ahead
+    probabilities: Tensor  # [..., 3]
+
+
+class Traveller(Recorder):
+    """Watches the trip and then, back in the hotel room, tells what the curtain will show.
+
+    `answer` names the memory's method that is asked: `replay`, or the paper's `recall`.
+    """
+
+    probes: dict[str, Reading]
+    timeline: Reading  # for every unit of the episodic timeline
+    strength: Tensor  # [A]: how far each unit's answer reaches along its best city's label
 
     def __init__(
-        self, memory: EpisodicTimeline, labels: Tensor, pointers: Mapping[str, float], scale: float
+        self,
+        memory: EpisodicTimeline,
+        data: TripData,
+        pointers: Mapping[str, float],
+        scale: float,
+        answer: str,
     ) -> None:
         super().__init__(memory)
-        self.register_buffer("labels", normalize(labels, dim=-1))
-        self.pointers = pointers
-        self.scale = scale
+        self.labels, self.centre = data.labels.double(), data.centre.double()
+        self.pointers, self.scale, self.answer = pointers, scale, answer
 
     def on_test_epoch_end(self) -> None:
-        recalled = self.memory.recall(ago=list(self.pointers.values()))[0]
-        probes = dict(zip(self.pointers, recalled, strict=True))
-        probes["associative"] = self.memory.predict()[0]
-        self.probes = {probe: self._cosines(prediction) for probe, prediction in probes.items()}
-        everywhere = self.memory.recall()[0]
-        self.timeline = self._cosines(everywhere)
-        self.strength = (everywhere @ self.labels.T).mean(1).amax(1).clamp(min=0).cpu()
+        ask, blends = getattr(self.memory, self.answer), self.answer == "recall"
+        answers = zip(self.pointers, ask(list(self.pointers.values()))[0], strict=True)
+        self.probes = {probe: self._read(answer, blends) for probe, answer in answers}
+        self.probes["associative"] = self._read(self.memory.predict()[0], blends=True)
+        everywhere = ask()[0]
+        self.timeline = self._read(everywhere, blends)
+        reach = everywhere.norm(dim=-1, keepdim=True).cpu() * self.timeline.cosines
+        self.strength = reach.mean(1).amax(1).clamp(min=0)
 
-    def _cosines(self, predictions: Tensor) -> Tensor:
-        # Far look-aheads are tiny, but their direction still counts.
-        directions = normalize(predictions.cpu().double(), dim=-1, eps=1e-300)
-        return directions @ self.labels.cpu().double().T
-
-    def probabilities(self, cosines: Tensor) -> Tensor:
-        """`[..., D, 3]` to each city's probability `[..., 3]`, averaged over the look-aheads."""
-        return (self.scale * cosines).softmax(-1).mean(-2)
+    def _read(self, answers: Tensor, blends: bool) -> Reading:
+        """If each look-ahead `blends` many moments, their mean is clearer than any of them."""
+        # Far look-aheads of `recall` are tiny, but their direction still counts.
+        embeddings = uncentred(answers.cpu().double(), self.centre)
+        evidence = embeddings.mean(-2, keepdim=True) if blends else embeddings
+        return Reading(
+            embeddings @ self.labels.T, label_probabilities(evidence, self.labels, self.scale)
+        )

@@ -59,8 +59,10 @@ def test_the_default_run_answers_and_leaves_a_full_record(run, tmp_path, capsys)
     assert log.Tags()["images"] == ["paris_london"]
 
 
-def test_real_footage_with_thumbnails(run, real_data):
-    assert_each_pointer_finds_its_city(run("data=footage", f"data.root={real_data / 'trip'}"))
+@pytest.mark.parametrize("answer", ["replay", "recall"])
+def test_real_footage_with_thumbnails(run, real_data, answer):
+    results = run("data=footage", f"data.root={real_data / 'trip'}", f"answer={answer}")
+    assert_each_pointer_finds_its_city(results)
 
 
 def test_real_footage_with_pretrained_features(run, real_data, monkeypatch):
@@ -102,6 +104,7 @@ def test_the_answer_follows_the_pointer(run, stills):
         ("pointers.paris=soon", "pointers.paris must be a positive number"),
         ("labels.kind=text", "cannot encode text"),
         ("labels.kind=words", "labels.kind must be"),
+        ("answer=guess", "answer must be"),
         ("centre=maybe", "centre must be"),
         ("episodic.tau_min=-1", "episodic: .*tau_min"),
         ("trainer.devices=2", "one process"),
