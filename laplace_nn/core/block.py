@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor, nn
 
 from laplace_nn.core import checks
 from laplace_nn.core.module import full_precision
-from laplace_nn.core.recurrent import Recurrent
+from laplace_nn.core.recurrent import Recurrent, checked_steps
+from laplace_nn.ops.chunks import since_reset
 from laplace_nn.ops.system import invert
 
 
@@ -28,27 +30,42 @@ class Block(nn.Module, ABC):
     def stateful(self, value: bool) -> None:
         self.memory.stateful = value
 
-    def forward(self, x: Tensor, dt: checks.Times | None = None) -> Tensor:
-        """Run `x` `[B,T,N]`. `dt` `[B,T]` is the time since the sample before; 0 is padding."""
+    def forward(
+        self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
+    ) -> Tensor:
+        """Run `x` `[B,T,N]`, with `dt` and `reset` as for `WorkingMemory`."""
         checks.tensor("x", x, "B,T,N", N=self.in_features)
-        return self._read(self.memory(x, dt))
+        return self._read(self.memory(x, dt, reset))
 
     def scan(
-        self, x: Tensor, state: Tensor | None = None, dt: checks.Times | None = None
+        self,
+        x: Tensor,
+        state: Tensor | None = None,
+        dt: checks.Times | None = None,
+        reset: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """`forward` with the explicit state of `WorkingMemory.scan`."""
         checks.tensor("x", x, "B,T,N", N=self.in_features)
-        timeline, state = self.memory.scan(x, state, dt)
+        timeline, state = self.memory.scan(x, state, dt, reset)
         return self._read(timeline), state
 
-    def last(self, x: Tensor, dt: checks.Times | None = None) -> Tensor:
+    def last(
+        self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
+    ) -> Tensor:
         """Only the last step of `scan(x)`, at a small part of its cost: `[B,out_features]`."""
         checks.tensor("x", x, "B,T,N", N=self.in_features)
         units = self.memory.units
         with full_precision(x):
-            state = units.discrete.advance(*checks.steps(x, dt), units.start(x))
-            timeline = invert(units.system, state).to(x.dtype)
-        return self._read(timeline[:, None])[:, 0]
+            empty = units.start(x)
+            inputs, gaps, reset = checked_steps(units, x, dt, reset)
+            if reset is not None:
+                inputs = torch.where(since_reset(reset)[..., None], inputs, 0)
+            if gaps is not None and gaps.dtype == torch.bool:
+                # Moved to the front, padding is silence before the first input.
+                order = gaps.to(torch.uint8).argsort(dim=1, stable=True)
+                inputs, gaps = inputs.gather(1, order[..., None].expand_as(inputs)), None
+            timeline = invert(units.system, units.discrete.advance(inputs, gaps, empty))
+        return self._read(timeline.to(x.dtype)[:, None])[:, 0]
 
     def reset(self, mask: Tensor | None = None) -> None:
         """Forget everything, or only the batch rows where the boolean `mask` `[B]` is true."""

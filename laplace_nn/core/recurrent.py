@@ -10,6 +10,19 @@ from laplace_nn.core.timescales import Timescales
 from laplace_nn.ops.system import translate
 
 
+def checked_steps(
+    units: FilterBank, x: Tensor, dt: checks.Times | None, reset: Tensor | None
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """`x` with its padding zeroed, and `dt` and `reset` as a `DiscreteSystem` takes them."""
+    reset = checks.reset(x, reset)
+    if dt is None or (type(dt) in (int, float) and dt == units.dt):
+        return x, None, reset
+    if isinstance(dt, Tensor) and dt.dtype == torch.bool:
+        x, gaps = checks.steps(x, dt.float())
+        return x, None if gaps is None else gaps.bool(), reset
+    return *units.steps(x, dt), reset
+
+
 class Recurrent(LaplaceModule):
     """A bank of leaky integrators. Subclasses choose what it puts out."""
 
@@ -34,23 +47,51 @@ class Recurrent(LaplaceModule):
         """The peak times `[L]`, as learned so far."""
         return self.units.taus.to(torch.get_default_dtype())
 
-    def forward(self, x: Tensor, dt: checks.Times | None = None) -> Tensor:
-        """Run `x` `[B,T,N]`. `dt` `[B,T]` is the time since the sample before; 0 is padding."""
+    def forward(
+        self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
+    ) -> Tensor:
+        """Run a sequence.
+
+        Args:
+            x: `[B,T,N]`.
+            dt: `[B,T]`, the time since the sample before, where 0 is padding. A boolean mask is
+                true for a step of the layer's own `dt`.
+            reset: boolean `[B,T]`, true where a new sequence begins at that step.
+        """
         checks.tensor("x", x, "B,T,N")
-        return self._forward(x, dt=dt)
+        if self.stateful or x.is_cpu:
+            return self._forward(x, dt=dt, reset=reset)
+        # No state is kept, and within one call on a device no sum is long enough to need float64.
+        self.units.check_device(x)
+        zeros = self.units.promote(x.new_zeros(x.shape[0], x.shape[2], *self.units.state_shape))
+        return self._scan(x, zeros, dt, reset)[0]
 
     def scan(
-        self, x: Tensor, state: Tensor | None = None, dt: checks.Times | None = None
+        self,
+        x: Tensor,
+        state: Tensor | None = None,
+        dt: checks.Times | None = None,
+        reset: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """`forward` with explicit state, `[B,N,G,S]`: returns the output and the next state.
 
         Gradients flow through the state, and the layer's own buffers are left alone.
         """
+        if dt is None and reset is None and state is not None:
+            # A streamed step. It takes only what needs no conversion, so the checks can wait.
+            units = self.units
+            stepped = units.discrete.step(x, state)
+            if stepped is not None and state.dtype in (units.carried, torch.float64):
+                return stepped
         checks.tensor("x", x, "B,T,N")
+        return self._scan(x, self.units.start(x, state), dt, reset)
+
+    def _scan(
+        self, x: Tensor, state: Tensor, dt: checks.Times | None, reset: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         with full_precision(x):
-            y, state = self.units.discrete.scan(
-                *self.units.steps(x, dt), self.units.start(x, state)
-            )
+            inputs, gaps, reset = checked_steps(self.units, x, dt, reset)
+            y, state = self.units.discrete.scan(inputs, gaps, state, reset)
         return self._finish(y, x), state
 
     def _finish(self, y: Tensor, x: Tensor) -> Tensor:

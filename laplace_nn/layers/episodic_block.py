@@ -1,6 +1,9 @@
 """An episodic timeline that learns what to store, and where to look."""
 
 import math
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,11 +12,35 @@ from torch.nn import functional
 from laplace_nn.core import checks
 from laplace_nn.core.filter_bank import FilterBank
 from laplace_nn.core.module import LaplaceModule, full_precision
-from laplace_nn.core.timescales import Timescales
+from laplace_nn.core.recurrent import checked_steps
+from laplace_nn.core.timescales import Timescales, design
 from laplace_nn.layers.working_memory import WorkingMemory
-from laplace_nn.ops.pointer import CHUNK, pointed, pointer_scan
+from laplace_nn.ops.basis import reduced_basis
+from laplace_nn.ops.chunks import hold, since_reset
+from laplace_nn.ops.masked import lag_table
+from laplace_nn.ops.pointer import CHUNK, Heads, pointed, pointer_scan, pointer_step
+from laplace_nn.ops.reduced import Reduced
+from laplace_nn.ops.system import round_like
 
 _FAINT = 1e-12  # a pointer's tails end here, before they make denormal numbers
+_TOLERANCE = 1e-6  # of the reduced basis: about float32's own rounding
+_MOST_REDUCED = 1024  # state variables; the time to find a basis grows with their cube
+
+
+@lru_cache(maxsize=16)
+def _constants(scales: Timescales, dt: float) -> dict[str, Tensor]:
+    """The episodic units' `lag_table`, and where it saves work, a basis and the table in it."""
+    taus, system, dtype, width = design(scales)
+    variables = system.weights.shape[0] * system.weights.shape[2]
+    with torch.device("cpu"), torch.inference_mode(False):
+        constants = {"exact_lags": lag_table(system, dt, CHUNK)}
+        if dtype == torch.float32 and variables <= _MOST_REDUCED:
+            with suppress(ValueError):  # there may be no such basis
+                basis = reduced_basis(system, taus, width, _TOLERANCE)
+                if basis.shape[1] < variables:
+                    reduced = lag_table(Reduced.of(system, basis), dt, CHUNK)
+                    constants |= {"basis": basis, "reduced_lags": reduced}
+    return constants
 
 
 class EpisodicBlock(LaplaceModule):
@@ -45,8 +72,12 @@ class EpisodicBlock(LaplaceModule):
     (torch.Size([2, 300, 8]), torch.Size([2, 1024, 12, 9]))
     """
 
-    state: Tensor  # the working memory of the keys
+    state: Tensor  # the working memory of the keys, and in further features the latest answer
     synapses: Tensor
+    exact_lags: Tensor
+    reduced_lags: Tensor
+    basis: Tensor
+    fixed_areas: Tensor
 
     def __init__(
         self,
@@ -78,8 +109,14 @@ class EpisodicBlock(LaplaceModule):
         self.lags = nn.Parameter(torch.empty(heads, working.n_taus))
         self.present = None if transient else nn.Parameter(torch.empty(heads))
         self.reset_parameters()
+        constants = _constants(episodic, self.dt)
+        self._reducible = "basis" in constants
+        for name, value in constants.items():
+            self._register_constant(name, value, exact=name == "basis")
+        self._register_constant("fixed_areas", design(working).taus ** working.g)
+        self._spare = -(-width // math.prod(self.memory.units.state_shape))
         self._register_state(
-            state=(width, *self.memory.units.state_shape),
+            state=(width + self._spare, *self.memory.units.state_shape),
             synapses=(width * head_size, *self.episodic_units.state_shape),
         )
 
@@ -100,72 +137,80 @@ class EpisodicBlock(LaplaceModule):
         if self.present is not None:
             nn.init.zeros_(self.present)
 
-    def forward(self, x: Tensor, dt: checks.Times | None = None) -> Tensor:
-        """Run `x` `[B,T,N]`. `dt` `[B,T]` is the time since the sample before; 0 is padding."""
+    def forward(
+        self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
+    ) -> Tensor:
+        """Run `x` `[B,T,N]`, with `dt` and `reset` as for `WorkingMemory`."""
         self._check(x)
-        return self._forward(x, dt=dt)
+        if self.stateful or not x.numel():
+            return self._forward(x, dt=dt, reset=reset)
+        self._check_memory(x)
+        x, gaps, reset = checked_steps(self.episodic_units, x, dt, reset)
+        keys = self._per_head(self.key(x))
+        heads = self._heads(x, keys, self.memory(keys.flatten(2), gaps, reset))
+        y = self._answers(heads, gaps, reset, None)[0].flatten(2)
+        if gaps is not None:
+            y = hold(y, gaps != 0, reset, y.new_zeros(y.shape[0], y.shape[2]))
+        return self.output(y.to(x.dtype))
 
     def scan(
         self,
         x: Tensor,
         state: tuple[Tensor, Tensor] | None = None,
         dt: checks.Times | None = None,
+        reset: Tensor | None = None,
     ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-        """`forward` with explicit state of a fixed size: the working memory and the synapses.
+        """`forward` with explicit state of a fixed size: the recent past and the synapses.
 
         Gradients flow through the state, and the layer's own buffers are left alone.
         """
         self._check(x)
         if state is not None and (isinstance(state, Tensor) or len(state) != 2):
             raise ValueError("state must be the pair that scan returned")
-        recent, synapses = self._start(x, *(state or (None, None)))
-        x, gaps = checks.steps(x, dt)
-        # Each chunk holds a few copies of the synapses, and each step a few outer products.
-        per_feature = 4 * synapses.shape[2] * synapses.shape[3] * (1 + x.shape[1] // CHUNK)
-        size = len(x) * synapses.shape[1] * (per_feature + 3 * x.shape[1]) * synapses.itemsize
-        advice = "pass fewer steps or rows at a time, or lower head_size"
-        checks.fits("scanning the synapses", size, x.device, advice)
-        contexts, recent = self._contexts(self._per_head(self.key(x)), recent, gaps)
-        values = self._per_head(self.value(x))
-        queries, pointers = self._asked(x)
-        with full_precision(x):
-            system, durations = self.episodic_units.system, self._durations(x, gaps)
-            y, synapses = pointer_scan(
-                system, queries, contexts, values, pointers, durations, synapses, gaps is None
-            )
-        return self.output(y.flatten(2).to(x.dtype)), (recent, synapses)
+        recent, held, synapses = self._start(x, *(state or (None, None)))
+        self._check_memory(x)
+        x, gaps, reset = checked_steps(self.episodic_units, x, dt, reset)
+        keys = self._per_head(self.key(x))
+        y = keys.flatten(2)
+        if x.numel():
+            timeline, recent = self.memory.scan(y, recent, gaps, reset)
+            y, synapses = self._answers(self._heads(x, keys, timeline), gaps, reset, synapses)
+            y = y.flatten(2) if gaps is None else hold(y.flatten(2), gaps != 0, reset, held)
+            held = y[:, -1]
+        return self.output(y.to(x.dtype)), (self._with_answer(recent, held), synapses)
 
-    def last(self, x: Tensor, dt: checks.Times | None = None) -> Tensor:
-        """`scan(x)` at each row's last step that is not padding: `[B,out_features]`.
+    def last(
+        self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
+    ) -> Tensor:
+        """Only the last step of `scan(x)`: `[B,out_features]`.
 
         It builds no synapses, and so takes a small part of the time and memory.
         """
         self._check(x)
         if not x.shape[1]:
-            return x.new_zeros(len(x), self.out_features)
-        x, gaps = checks.steps(x, dt)
-        durations = self._durations(x, gaps)
+            return x.new_zeros(x.shape[0], self.out_features)
+        x, gaps, reset = checked_steps(self.episodic_units, x, dt, reset)
+        durations = self.episodic_units.discrete.durations(x[:1], gaps)
+        if reset is not None:  # all before the last sequence is as good as padding
+            own = since_reset(reset)
+            x, durations = torch.where(own[..., None], x, 0), durations * own
         final = ((durations > 0) * torch.arange(x.shape[1], device=x.device)).amax(1)
-        query, pointer = self._asked(x.take_along_dim(final[:, None, None], 1)[:, 0])
+        latest = x.gather(1, final[:, None, None].expand(x.shape[0], 1, x.shape[2]))
+        query, pointer = self._asked(latest)
         with full_precision(x):
-            weights = pointed(self.episodic_units.system, pointer, durations)
-        return self._recall(x, gaps, query, weights)
+            weights = pointed(self.episodic_units.system, pointer[:, 0], durations)
+        return self._recall(x, gaps, query[:, 0], weights)
 
     def _recall(self, x: Tensor, gaps: Tensor | None, query: Tensor, weights: Tensor) -> Tensor:
         """Answer one `query` `[B,H,D]` from the steps of `x`, which count by `weights` `[B,T,H]`.
 
-        Every stage is linear, so no key or value is formed: the query is projected back onto the
-        inputs, and only the weighted sum of the inputs is projected to a value.
+        The working memory is linear, so it runs on each key's product with the query.
         """
+        keys, values = self._per_head(self.key(x)), self._per_head(self.value(x))
         with full_precision(x):
-            inputs = x.to(query)
-            key, value = (
-                part.weight.to(query).unflatten(0, query.shape[1:])
-                for part in (self.key, self.value)
-            )
-            products = inputs @ torch.einsum("bhd,hdn->bnh", query, key)
-            matches = self._contexts(products[..., None], None, gaps)[0][..., 0]
-            y = torch.einsum("bhn,hdn->bhd", (weights * matches).mT @ inputs, value)
+            products = torch.einsum("bthd,bhd->bth", keys, query)
+            matches = self._contexts(products[..., None], self.memory(products, gaps))[..., 0]
+            y = torch.einsum("bth,bthd->bhd", weights * matches, values)
         return self.output(y.flatten(1).to(x.dtype))
 
     def pointers(self, x: Tensor) -> Tensor:
@@ -179,37 +224,107 @@ class EpisodicBlock(LaplaceModule):
     def _asked(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._per_head(self.query(x)) / math.sqrt(self.head_size), self.pointers(x)
 
-    def _contexts(
-        self, keys: Tensor, state: Tensor | None, gaps: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """Mix `keys` `[B,T,H,D]` with their working memory. Also returns its final state."""
-        timeline, state = self.memory.scan(keys.flatten(2), state, gaps)
+    def _heads(self, x: Tensor, keys: Tensor, timeline: Tensor) -> Heads:
+        queries, pointers = self._asked(x)
+        values = self._per_head(self.value(x))
+        return Heads(queries, self._contexts(keys, timeline), values, pointers)
+
+    def _contexts(self, keys: Tensor, timeline: Tensor) -> Tensor:
+        """Mix `keys` `[B,T,H,D]` with their working memory `timeline` `[B,T,H*D,L]`."""
         mix = self.lags.to(keys).softmax(-1)
         earlier = (timeline.unflatten(2, keys.shape[2:]) * mix[:, None]).sum(-1)
         if self.present is not None:
-            return earlier + keys * self.present.to(keys)[:, None], state
-        areas = self.memory.units.taus**self.memory.scales.g
-        return earlier - keys * (mix * areas.to(keys)).sum(1, keepdim=True), state
+            return torch.addcmul(earlier, keys, self.present.to(keys)[:, None])
+        return earlier - keys * (mix * self._areas(keys)).sum(1, keepdim=True)
+
+    def _areas(self, like: Tensor) -> Tensor:
+        """Of the working kernels: `tau^g`."""
+        units = self.memory.units
+        if units.stretch is None and like.dtype == self.fixed_areas.dtype:
+            return self.fixed_areas
+        return (units.taus**units.scales.g).to(like)
+
+    def _answers(
+        self, heads: Heads, gaps: Tensor | None, reset: Tensor | None, synapses: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Eq. 13 at every step `[B,T,H,D]`, and the final synapses.
+
+        Where none are given none are wanted, so they may be held in a reduced basis.
+        """
+        units, values, alone = self.episodic_units, heads.values, synapses is None
+        discrete, (batch, steps) = units.discrete, values.shape[:2]
+        system, table, shape = discrete.system, self.exact_lags, units.state_shape
+        gaps = discrete.simplest(gaps)
+        with full_precision(values):
+            if synapses is not None and gaps is None and steps == 1:
+                return pointer_step(discrete, heads, reset, synapses)
+            if table.dtype != values.dtype:
+                table = round_like(lag_table(system, self.dt, CHUNK), values)
+            elif alone and self._reducible and values.dtype == torch.float32:
+                table, shape = self.reduced_lags, (1, self.basis.shape[1])
+                if gaps is not None and gaps.dtype != torch.bool:
+                    system = Reduced.of(system, self.basis)
+            if synapses is None:  # only on a CPU does a long call go in many pieces
+                dtype = torch.promote_types(values.dtype, units.carried) if values.is_cpu else None
+                synapses = values.new_zeros(
+                    batch, self.heads * self.head_size**2, *shape, dtype=dtype
+                )
+            return pointer_scan(system, table, heads, gaps, reset, synapses, alone=alone)
 
     def _per_head(self, features: Tensor) -> Tensor:
         return self.episodic_units.promote(features).unflatten(-1, (self.heads, self.head_size))
-
-    def _durations(self, x: Tensor, gaps: Tensor | None) -> Tensor:
-        return self.episodic_units.discrete.durations(x[:1], gaps)
 
     def _check(self, x: Tensor) -> None:
         checks.tensor("x", x, "B,T,N", N=self.in_features)
         self.episodic_units.check_device(x)
 
+    def _check_memory(self, x: Tensor) -> None:
+        """Each chunk holds a few copies of the synapses, and each step a few outer products."""
+        units, (batch, steps) = self.episodic_units, x.shape[:2]
+        per_feature = 4 * math.prod(units.state_shape) * (1 + steps // CHUNK) + 3 * steps
+        itemsize = 8 if torch.float64 in (x.dtype, units.carried) else 4
+        size = batch * self.heads * self.head_size**2 * per_feature * itemsize
+        advice = "pass fewer steps or rows at a time, or lower head_size"
+        checks.fits("scanning the synapses", size, x.device, advice)
+
     def _start(
         self, x: Tensor, state: Tensor | None, synapses: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """The two states, checked, or else zeros."""
-        width = self.heads * self.head_size
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The keys' working memory, the latest answer and the synapses: checked, or else zeros."""
+        batch, width, held = x.shape[0], self.heads * self.head_size, None
+        if isinstance(state, Tensor) and state.ndim == 4 and state.shape[1] == width + self._spare:
+            state, held = self._without_answer(state)
         return (
-            self.memory.units.start(x.new_empty(len(x), 0, width), state),
-            self.episodic_units.start(x.new_empty(len(x), 0, width * self.head_size), synapses),
+            self.memory.units.start(x.new_empty(batch, 0, width), state),
+            x.new_zeros(batch, width) if held is None else held,
+            self.episodic_units.start(x.new_empty(batch, 0, width * self.head_size), synapses),
         )
+
+    def _with_answer(self, recent: Tensor, answer: Tensor) -> Tensor:
+        """One tensor for both, since the state is a pair. Padding holds that `answer` `[B,H*D]`."""
+        shape = (self._spare, *recent.shape[2:])
+        spare = functional.pad(answer, (0, math.prod(shape) - answer.shape[1]))
+        return torch.cat([recent, spare.to(recent).unflatten(1, shape)], 1)
+
+    def _without_answer(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        width = self.heads * self.head_size
+        return state[:, :width], state[:, width:].flatten(1)[:, :width]
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """In mid-stream, the latest answer is saved under a key of its own."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if (state := destination.get(prefix + "state")) is not None and state.ndim == 4:
+            for name, part in zip(("state", "answer"), self._without_answer(state), strict=True):
+                destination[prefix + name] = part.clone(memory_format=torch.contiguous_format)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A stream that was saved without its latest answer gets zeros for it."""
+        state, width = state_dict.get(prefix + "state"), self.heads * self.head_size
+        if state is not None and state.shape[1:] == (width, *self.memory.units.state_shape):
+            answer = state_dict.pop(prefix + "answer", state.new_zeros(len(state), width))
+            if answer.shape == state.shape[:2]:
+                state_dict[prefix + "state"] = self._with_answer(state, answer)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _state_dtype(self, name: str) -> torch.dtype:
         units = self.memory.units if name == "state" else self.episodic_units

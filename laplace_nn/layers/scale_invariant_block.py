@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Self
 
 from torch import Tensor, nn
-from torch.nn import functional
 
 from laplace_nn.core import checks
 from laplace_nn.core.block import Block
@@ -84,13 +83,8 @@ class ScaleInvariantBlock(Block):
             n_taus=scales.n_taus + below + above,
         )
         memory = WorkingMemory(wider, old.dt, old.stateful)
-        self.memory = memory.to(self.filters.weight).train(self.training)
+        self.memory = memory.to(next(self.filters.parameters())).train(self.training)
         return self
 
     def _read(self, timeline: Tensor) -> Tensor:
-        # With the features last in memory, the convolution is faster than conv1d.
-        rows = timeline.flatten(0, 1).mT.contiguous()[:, None].permute(0, 3, 1, 2)
-        filters = self.filters
-        weight, dilation = filters.weight[:, :, None], (1, *filters.dilation)
-        matches = functional.conv2d(rows, weight, filters.bias, dilation=dilation)
-        return matches[:, :, 0].mT.amax(1).unflatten(0, timeline.shape[:2])
+        return self.filters(timeline.flatten(0, 1)).amax(2).unflatten(0, timeline.shape[:2])

@@ -1,55 +1,68 @@
-"""What the regular and the irregular scan share: cut time into chunks, and join them again.
+"""Cut time into chunks and join them again, whether or not a tracer hides its length."""
 
-Inside the scans a state is laid out `[G,S,B,chunks,N]`, so that passing time is one
-matrix product per group.
-"""
-
-from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-# (level, parity, states) -> what time adds to them across the even (0) or odd (1) spans
-# of 2**level chunks.
-Change = Callable[[int, int, Tensor], Tensor]
+from laplace_nn.ops.inspection import is_symbolic
 
 
-def split(x: Tensor, length: int) -> Tensor:
-    """`[B,T,...]` to `[B,chunks,length,...]`, padded with zeros at the end."""
-    missing = -x.shape[1] % length
-    if missing:
-        x = functional.pad(x, (0, 0) * (x.ndim - 2) + (0, missing))
-    return x.unflatten(1, (x.shape[1] // length, length))
+def split(x: Tensor, length: int, axis: int = 1, *, exact: bool = False) -> Tensor:
+    """`[B,T,...]` to `[B,chunks,length,...]`, padded with zeros at the end.
 
-
-def inward(state: Tensor) -> Tensor:
-    """`[B,N,G,S]` to `[G,S,B,1,N]`."""
-    return state.permute(2, 3, 0, 1)[:, :, :, None]
-
-
-def outward(states: Tensor) -> Tensor:
-    """The last of `[G,S,B,chunks,N]`, as `[B,N,G,S]`."""
-    return states[:, :, :, -1].permute(2, 3, 0, 1).clone(memory_format=torch.contiguous_format)
-
-
-def carry(added: Tensor, state: Tensor, change: Change, level: int = 0) -> Tensor:
-    """The states at all n + 1 borders of n chunks, given the state that each chunk adds.
-
-    Merging neighbours halves the problem, so the work is linear and the depth logarithmic.
+    Where T is symbolic there are spare chunks, at least two in all, unless `exact`.
     """
-    count = added.shape[3]
-    if count == 0:
-        return state
-    pairs = count // 2
-    even, odd = added[:, :, :, 0::2], added[:, :, :, 1::2]
+    steps, later = x.shape[axis], (0, 0) * (x.ndim - 1 - axis)
+    if is_symbolic(steps):
+        # A tracer would fix the length to tell one chunk from several, or to check a slice.
+        count = (steps + length - 1) // length if exact else steps // length + 2
+        first = length * torch.arange(count, device=x.device)
+        index = (first[:, None] + torch.arange(length, device=x.device)).clamp(max=steps)
+        return functional.pad(x, (*later, 0, 1))[(slice(None),) * axis + (index,)]
+    if missing := -steps % length:
+        x = functional.pad(x, (*later, 0, missing))
+    return x.unflatten(axis, (x.shape[axis] // length, length))
 
-    def cross(start: Tensor, parity: int, new: Tensor) -> Tensor:
-        return start + (change(level, parity, start) + new)  # the small terms first
 
-    if pairs == 0:
-        return torch.cat([state, cross(state, 0, even)], 3)
-    outer = carry(cross(even[:, :, :, :pairs], 1, odd), state, change, level + 1)
-    before = outer[:, :, :, : count - pairs]
-    borders = torch.stack([before, cross(before, 0, even)], 4).flatten(3, 4)
-    return borders if count % 2 else torch.cat([borders, outer[:, :, :, -1:]], 3)
+def join(chunks: Tensor, steps: int, axis: int = 1) -> Tensor:
+    """Undo `split`, for a sequence of `steps`."""
+    if is_symbolic(steps):
+        step, length = torch.arange(steps, device=chunks.device), chunks.shape[axis + 1]
+        return chunks[(slice(None),) * axis + (step // length, step % length)]
+    whole = chunks.flatten(axis, axis + 1)
+    return whole if whole.shape[axis] == steps else whole.narrow(axis, 0, steps)
+
+
+def chunk_length(steps: int, most: int) -> int:
+    """`most`, or all the steps where they are known to be fewer."""
+    return most if is_symbolic(steps) else min(steps, most)
+
+
+def pieces(length: int, *parts: Tensor | None) -> list[tuple[Any, ...]]:
+    """Cut tensors `[B,T,...]` alike into runs of `length` steps. The first is not None."""
+    runs = [None if part is None else part.split(length, 1) for part in parts]
+    count = len(runs[0] or ())
+    return [tuple(None if run is None else run[i] for run in runs) for i in range(count)]
+
+
+def hold(y: Tensor, real: Tensor, reset: Tensor | None, before: Tensor) -> Tensor:
+    """Give each step of `y` `[B,T,N]` that is not `real` the value of the step before it.
+
+    That is `before` `[B,N]` at the start, and 0 at a reset.
+    """
+    own = real
+    if reset is not None:
+        y, own = torch.where(real[..., None], y, 0), real | reset
+    # Where the latest step with a value of its own stands; `cummax` would do, but ONNX lacks it.
+    rank, place = own.cumsum(1), torch.arange(1, y.shape[1] + 1, device=y.device)
+    places = rank.new_zeros(y.shape[0], y.shape[1] + 1).scatter(1, rank * own, place * own)
+    source = places.gather(1, rank)[..., None].expand_as(y)
+    return torch.cat([before[:, None].to(y), y], 1).gather(1, source)
+
+
+def since_reset(reset: Tensor) -> Tensor:
+    """The steps of `[B,T]` that belong to their row's last sequence."""
+    sequence = reset.cumsum(1)
+    return sequence == sequence[:, -1:]

@@ -1,12 +1,11 @@
-"""The chunked scan with a `dt` for every step, where each chunk has weights of its own."""
+"""Chunks with a `dt` for every step, whose weights are worked out in float64."""
 
 import torch
 from torch import Tensor
 
-from laplace_nn.ops.chunks import carry, inward, outward, split
+from laplace_nn.ops.chunks import chunk_length, split
 from laplace_nn.ops.system import System, round_like, translate
-
-CHUNK = 16
+from laplace_nn.ops.varying import CHUNK, Chunks, varying_scan
 
 
 def ages(dt: Tensor) -> Tensor:
@@ -15,50 +14,44 @@ def ages(dt: Tensor) -> Tensor:
     return later.double().flip(-1).cumsum(-1).flip(-1)
 
 
-def irregular_scan(system: System, x: Tensor, dt: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-    """Run `x` from `state` `[B,N,G,S]`, with `dt` `[B,T]`. Returns `[B,T,N,L]` and the final state.
+class IrregularChunks(Chunks):
+    """`dt` and the boolean `reset` are `[B,T]`. The weights get the dtype of `like`."""
 
-    `x` is `[B,T,N,1]`, or `[B,T,N,G]` to give each group an input of its own.
-    """
-    steps = x.shape[1]
-    length = min(steps, CHUNK)
-    pulses = split(x * dt.to(x)[..., None, None], length)
-    gaps = split(dt.to(system.rates), length)
-    # 1. The state before each chunk.
-    starts = borders(system, pulses, gaps, state)
-    # 2. Each output comes from the state before its chunk, and from the chunk's inputs.
-    read = round_like(system.readout(gaps.cumsum(-1)), x)
-    y = torch.einsum("bctgus,gsbcn->bctngu", read, starts[:, :, :, :-1].to(x))
-    kernel = within(system, gaps, x).unflatten(-1, system.weights.shape[:2])
-    y = torch.einsum("bctvgu,bcvng->bctngu", kernel, pulses) + y
-    return y.flatten(4).flatten(1, 2)[:, :steps].contiguous(), outward(starts)
+    def __init__(
+        self, system: System, dt: Tensor, reset: Tensor | None, like: Tensor, longest: int = CHUNK
+    ) -> None:
+        super().__init__(chunk_length(dt.shape[1], longest), reset, like.device)
+        self._system, self._gaps = system, split(dt.to(system.rates), self.length)
+        self._areas = self._gaps.to(like)[..., None, :] * self.reaches  # [B,chunks,t,v]
 
+    def _rounded(self, weights: Tensor) -> Tensor:
+        return round_like(weights, self._areas)
 
-def borders(system: System, pulses: Tensor, gaps: Tensor, state: Tensor) -> Tensor:
-    """The state before each chunk and after the last, `[G,S,B,chunks+1,N]`.
+    def within(self) -> Tensor:
+        # Sums of gaps, not differences of times: exact after a long gap, and so is the gradient.
+        later = self._gaps.new_ones(self.length, self.length).tril(-1)
+        lags = (self._gaps[..., None] * later).cumsum(-2)
+        return self._rounded(self._system.kernel(lags)) * self._areas[..., None]
 
-    `pulses` is `[B,chunks,steps,N,1 or G]`, and `gaps` is float64, `[B or 1,chunks,steps]`.
-    """
-    added = torch.einsum(
-        "bcvgs,bcvng->gsbcn", round_like(system.impulse(ages(gaps)), pulses), pulses
-    )
-    durations = gaps.sum(-1)
+    def read(self) -> Tensor:
+        weights = self._rounded(self._system.readout(self._gaps.cumsum(-1)))
+        if self.continues is None:
+            return weights
+        return weights * self.continues[..., None, None, None]
 
-    def change(level: int, parity: int, states: Tensor) -> Tensor:
-        spans = split(durations, 2**level).sum(-1)[:, parity::2][:, : states.shape[3]]
-        matrices = round_like(system.change(spans), pulses)
-        return torch.einsum("bcgst,gtbcn->gsbcn", matrices, states.to(pulses))
+    def inject(self) -> Tensor:
+        weights = self._rounded(self._system.impulse(ages(self._gaps)))
+        return weights * self._areas[:, :, -1, :, None, None]
 
-    return carry(added, inward(state), change)
+    def change(self) -> Tensor:
+        return self._rounded(self._system.change(self._gaps.sum(-1)))
 
 
-def within(system: System, gaps: Tensor, like: Tensor) -> Tensor:
-    """The kernel from input v to output t of chunks with `gaps` `[...,steps]`: `[...,t,v,L]`."""
-    length = gaps.shape[-1]
-    causal = torch.ones(length, length, dtype=like.dtype, device=like.device).tril()
-    # Sums of gaps, not differences of times: exact after a long gap, and so is the gradient.
-    lags = (gaps[..., None] * causal.tril(-1).to(gaps)).cumsum(-2)
-    return round_like(system.kernel(lags), like) * causal[..., None]
+def irregular_scan(
+    system: System, x: Tensor, dt: Tensor, state: Tensor, reset: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """`varying_scan` with `dt` `[B,T]`."""
+    return varying_scan(IrregularChunks(system, dt, reset, x), x, state)
 
 
 def advance(system: System, x: Tensor, dt: Tensor, state: Tensor) -> Tensor:

@@ -2,73 +2,109 @@
 
     y[t] = sum_(u <= t) dt[u] * (sum_j pointer[t,j] * W_j(age of u)) * <query[t], key[u]> * value[u]
 
-Queries, keys and values are `[B,T,H,D]`, for H heads, and pointers are `[B,T,H,L]`. `gaps` is
-float64, `[B,T]` or `[1,T]`. The synapses, `[B,H*D*D,G,S]`, are the Laplace state of the outer
-products of keys and values.
+The synapses, `[B,H*D*D,G,S]`, are the Laplace state of the outer products of keys and values.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from laplace_nn.ops.chunks import outward, split
-from laplace_nn.ops.discrete import BLOCK
-from laplace_nn.ops.irregular import ages, borders, within
+from laplace_nn.ops.chunks import join, pieces, split
+from laplace_nn.ops.discrete import DiscreteSystem
+from laplace_nn.ops.inspection import on_host
+from laplace_nn.ops.irregular import IrregularChunks, ages
+from laplace_nn.ops.masked import MaskedChunks
 from laplace_nn.ops.system import System, round_like
+from laplace_nn.ops.varying import Chunks
 
-CHUNK = 64  # long, because the synapses at every border are the larger cost
+CHUNK = 128  # long, because the synapses at every border are the larger cost
+_IRREGULAR_CHUNK = 64  # there every pair of steps has a kernel to work out
+_PIECE = 2**19  # products of keys and values that a CPU holds at once, so that they stay in cache
+
+
+class Heads(NamedTuple):
+    """What each step gives its H heads."""
+
+    queries: Tensor  # [B,T,H,D], as are the next two
+    keys: Tensor
+    values: Tensor
+    pointers: Tensor  # [B,T,H,L]
 
 
 def pointer_scan(
     system: System,
-    queries: Tensor,
-    keys: Tensor,
-    values: Tensor,
-    pointers: Tensor,
-    gaps: Tensor,
+    table: Tensor,
+    heads: Heads,
+    gaps: Tensor | None,
+    reset: Tensor | None,
     synapses: Tensor,
-    regular: bool,
+    *,
+    alone: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """Every step's answer `[B,T,H,D]`, and the final synapses. `regular` gaps are all equal."""
-    if not values.numel():
-        return values, synapses
+    """Every step's answer `[B,T,H,D]`, and the final synapses.
+
+    `table` is the system's `lag_table` up to `CHUNK`; `gaps` and `reset` are as for a
+    `DiscreteSystem`. `alone` says that the synapses are zeros, and the final ones are not wanted.
+    """
+    parts = [(*heads, gaps, reset)]
+    if on_host(heads.values, synapses):
+        parts = pieces(CHUNK * max(1, _PIECE // (CHUNK * synapses.shape[:2].numel())), *parts[0])
     answers = []
-    # A block at a time, so that no temporary grows with the sequence.
-    parts = (part.split(BLOCK, 1) for part in (queries, keys, values, pointers, gaps))
-    for block in zip(*parts, strict=True):
-        y, synapses = _scan_block(system, block, synapses, regular)
+    for index, (*given, dt, cuts) in enumerate(parts):
+        piece = Heads(*given)
+        chunks: Chunks
+        if dt is None or dt.dtype == torch.bool:
+            chunks = MaskedChunks(table, synapses.shape[3], piece.values.shape[1], dt, cuts)
+        else:
+            chunks = IrregularChunks(system, dt, cuts, table, _IRREGULAR_CHUNK)
+        empty, final = alone and index == 0, alone and index == len(parts) - 1
+        y, synapses = _scan_piece(chunks, piece, synapses, empty, final)
         answers.append(y)
-    return torch.cat(answers, 1), synapses
+    return (torch.cat(answers, 1) if len(answers) > 1 else y), synapses
 
 
-def _scan_block(
-    system: System, block: tuple[Tensor, ...], synapses: Tensor, regular: bool
+def _scan_piece(
+    chunks: Chunks, heads: Heads, synapses: Tensor, empty: bool, final: bool
 ) -> tuple[Tensor, Tensor]:
-    queries, keys, values, pointers, gaps = block
-    _, steps, heads, size = values.shape
-    length = min(steps, CHUNK)
-    pulses = values * gaps.to(values)[..., None, None]
-    queries, keys, pulses, pointers, gaps = (
-        split(part, length) for part in (queries, keys, pulses, pointers, gaps)
+    """The synapses may be known to be `empty` before the piece, or unwanted after a `final` one."""
+    # [B,chunks,H,D,t]: with time innermost, the products over two axes of features are fast.
+    queries, keys, values = (
+        split(part, chunks.length).permute(0, 1, 3, 4, 2).contiguous() for part in heads[:3]
     )
+    pointers = split(heads.pointers, chunks.length).transpose(2, 3)
+    several, (count, size) = values.shape[1] > 1, values.shape[2:4]
 
-    # 1. The synapses before each chunk.
-    products = (keys[..., None] * pulses[..., None, :]).flatten(3)
-    starts = borders(system, products[..., None], gaps, synapses)
+    # 1. What each step reads from its own chunk: attention, weighted by age.
+    y = (chunks.pointed(pointers) * (queries.mT @ keys)) @ values.mT
 
-    # 2. What each step reads from those synapses.
-    grouped = pointers.unflatten(-1, system.weights.shape[:2])
-    readout = round_like(system.readout(gaps.cumsum(-1)), values)
-    read = torch.einsum("bcthgu,bctgus->bcthgs", grouped, readout)
-    before = starts[:, :, :, :-1].to(values).unflatten(-1, (heads, size, size))
-    chosen = torch.einsum("bcthgs,gsbchkd->bchtkd", read, before)
-    y = (queries.transpose(2, 3)[..., None] * chosen).sum(-2)
+    # 2. The synapses before each chunk.
+    starts = synapses[:, None]
+    if several or not final:
+        products = (keys[..., None, :] * values[..., None, :, :]).flatten(2, 4)
+        added = (products @ chunks.inject().flatten(3)).unflatten(-1, synapses.shape[2:])
+        starts, synapses = chunks.borders(added, synapses, final=not final)
 
-    # 3. What it reads from its own chunk: attention, weighted by age.
-    spaced = gaps[:1, :1] if regular else gaps  # at a constant dt, one chunk speaks for all
-    weights = torch.einsum("bcthl,bctvl->bchtv", pointers, within(system, spaced, values))
-    matches = torch.einsum("bcthk,bcvhk->bchtv", queries, keys)
-    y = y + (weights * matches) @ pulses.transpose(2, 3)
-    return y.transpose(2, 3).flatten(1, 2)[:, :steps], outward(starts)
+    # 3. What each step reads from those.
+    if several or not empty:
+        readout = chunks.read()
+        grouped = pointers.unflatten(-1, readout.shape[3:5])
+        read = torch.einsum("bchtgu,bctgus->bchtgs", grouped, readout).flatten(4)
+        chosen = starts.to(read).flatten(3).unflatten(2, (count, -1)) @ read.mT
+        y = y + (queries[..., None, :] * chosen.unflatten(3, (size, size))).sum(3).mT
+    return join(y.transpose(2, 3), heads.values.shape[1]), synapses
+
+
+def pointer_step(
+    discrete: DiscreteSystem, heads: Heads, reset: Tensor | None, synapses: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`pointer_scan` for one steady step: advance the synapses, and read their timeline."""
+    batch, _, count, size = heads.values.shape
+    products = (heads.keys[..., None] * heads.values[..., None, :]).flatten(2)
+    timeline, synapses = discrete.scan(products, None, synapses, reset)
+    matched = heads.queries.reshape(-1, 1, size) @ timeline.view(batch * count, size, -1)
+    y = matched.view(batch * count, size, -1) @ heads.pointers.reshape(batch * count, -1, 1)
+    return y.view(batch, 1, count, size), synapses
 
 
 def pointed(system: System, pointer: Tensor, gaps: Tensor) -> Tensor:

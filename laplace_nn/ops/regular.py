@@ -1,12 +1,19 @@
-"""The chunked scan at a constant `dt`, where every chunk has the same weights."""
+"""The chunked scan at a constant `dt`, where every chunk has the same weights.
 
-from typing import NamedTuple
+Inside it a state is laid out `[G,S,B,chunks,N]`, so that passing time is one matrix product
+per group.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from laplace_nn.ops.chunks import carry, inward, outward, split
-from laplace_nn.ops.cpu import layout
+from laplace_nn.ops import varying
+from laplace_nn.ops.carry import carry
+from laplace_nn.ops.chunks import split
+from laplace_nn.ops.masked import lag_table
 from laplace_nn.ops.system import System, round_like
 
 CHUNK = 32  # steps whose outputs are one matrix product
@@ -21,26 +28,27 @@ class Tables(NamedTuple):
     inject: Tensor  # [G,S,LANE]: the state after the last input, from each input
     changes: Tensor  # [levels,G,S,S]: exp(A * dt * 2**level) - I
     step: Tensor  # [G,S+U,S+1]: the change of state and the outputs, from the state and one input
-    packed: Tensor  # for the compiled scan; empty where that does not apply
+    by_lag: Tensor  # a `lag_table`, for padding, resets and the compiled scan
 
 
-def build_tables(system: System, dt: float, steps: int, like: Tensor) -> Tables:
+def build_tables(
+    system: System, dt: float, steps: int, like: Tensor, *, by_lag: bool = True
+) -> Tables:
     """Weights for sequences of up to `steps`, with the dtype and device of `like`."""
     groups, outputs, _ = system.weights.shape
     chunk, device = min(steps, CHUNK), system.rates.device
     ages = dt * torch.arange(min(steps, LANE) + 1, dtype=torch.float64, device=device)
     index = torch.arange(chunk, device=device)
     kernel = (dt * system.kernel(ages[:chunk])).T.unflatten(0, (groups, outputs))
-    spans = ages.new_tensor([dt * 2**level for level in range(max(steps, CHUNK).bit_length())])
+    spans = dt * (2 ** torch.arange(max(steps, CHUNK).bit_length(), device=device)).double()
     within = kernel[:, :, (index[:, None] - index).abs()].tril()
     read = system.readout(ages[1 : chunk + 1]).permute(1, 2, 0, 3)
     inject = dt * system.impulse(ages[:-1].flip(0)).permute(1, 2, 0)
     changes = system.change(spans)
     from_state = torch.cat([changes[0], read[:, :, 0]], 1)
     from_input = torch.cat([inject[..., -1], kernel[..., 0]], 1)[..., None]
-    compiled = steps >= layout.CHUNK and layout.supports(system)
-    packed = layout.packed_weights(system, dt) if compiled else ages[:0]
-    tables = (within, read, inject, changes, torch.cat([from_state, from_input], 2), packed)
+    lags = lag_table(system, dt, varying.CHUNK) if by_lag else ages[:0]
+    tables = (within, read, inject, changes, torch.cat([from_state, from_input], 2), lags)
     return Tables(*(round_like(table, like).contiguous() for table in tables))
 
 
@@ -75,27 +83,42 @@ def _step(tables: Tables, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
     return y, (before + after[:, :size]).view(groups, size, batch, features).permute(2, 3, 0, 1)
 
 
+@dataclass(frozen=True)
+class _EqualSpans:
+    """Spans of `2**level` steps each."""
+
+    changes: Tensor  # as in `Tables`
+    level: int
+    axis: ClassVar[int] = 3
+
+    def cross(self, start: Tensor, added: Tensor) -> Tensor:
+        return _cross(self.changes[self.level], start, added)
+
+    def halves(self) -> tuple["_EqualSpans", "_EqualSpans"]:
+        return self, self
+
+    def then(self, later: "_EqualSpans") -> "_EqualSpans":
+        return _EqualSpans(self.changes, self.level + 1)
+
+
+def _cross(change: Tensor, start: Tensor, added: Tensor) -> Tensor:
+    moved = (change @ start.to(added.dtype).flatten(2)).view(start.shape)
+    return start + (moved + added)  # the small terms first
+
+
 def borders(tables: Tables, x: Tensor, state: Tensor, length: int) -> tuple[Tensor, Tensor]:
     """The state before every `length` steps, `[G,S,B,chunks,N]`, and the final state."""
-    whole = (x.shape[1] - 1) // length  # the last chunk, whole or not, is taken apart
-    first = length.bit_length() - 1
 
     def added(chunks: Tensor) -> Tensor:
         return torch.einsum("gsv,bcvng->gsbcn", tables.inject[..., -chunks.shape[2] :], chunks)
 
-    def times(matrix: Tensor, states: Tensor) -> Tensor:
-        return (matrix @ states.to(x.dtype).flatten(2)).view(states.shape)
-
-    starts = inward(state)
-    if whole:
-        starts = carry(
-            added(split(x[:, : whole * length], length)),
-            starts,
-            lambda level, _, states: times(tables.changes[first + level], states),
-        )
-    last, rest = starts[:, :, :, -1:], x[:, None, whole * length :]
-    change = _change_over(tables, rest.shape[2])
-    return starts.to(x.dtype), outward(last + (times(change, last) + added(rest)))
+    starts = state.permute(2, 3, 0, 1)[:, :, :, None]
+    if x.shape[1] > length:
+        spans = _EqualSpans(tables.changes, length.bit_length() - 1)
+        starts = carry(added(split(x, length)), starts, spans)
+    rest = x[:, None, (x.shape[1] - 1) // length * length :]  # the last chunk, whole or not
+    final = _cross(_change_over(tables, rest.shape[2]), starts[:, :, :, -1:], added(rest))
+    return starts.to(x.dtype), final[:, :, :, 0].permute(2, 3, 0, 1).contiguous()
 
 
 def _change_over(tables: Tables, steps: int) -> Tensor:

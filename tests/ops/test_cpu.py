@@ -3,15 +3,18 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.autograd import forward_ad
+from torch.utils.flop_counter import FlopCounterMode
 
 from laplace_nn import Timescales, WorkingMemory
-from laplace_nn.ops.cpu import kernel, layout, program
+from laplace_nn.ops.cpu import machine, program
 from laplace_nn.ops.cpu import scan as cpu
 from laplace_nn.ops.methods import METHODS
 from laplace_nn.ops.stepwise import stepwise_scan
@@ -19,39 +22,69 @@ from tests.ops.test_scans import assert_same
 from tests.truth import equation_4
 
 
-def check(method, order, batch, steps, features, units, irregular):
-    system = METHODS[method](torch.logspace(0.5, 2, units, dtype=torch.float64), order)
+def check(method, order, batch, steps, features, units, irregular, marked=False, learning=False):
+    taus = torch.logspace(0.5, 2, units, dtype=torch.float64).requires_grad_(learning)
+    system = METHODS[method](taus, order)
+    system = replace(system, weights=system.weights * taus[:, None, None] ** 0.3)
     x = torch.randn(batch, features, steps, dtype=torch.float64, requires_grad=True)
     state = torch.randn(
         batch, features, units, system.weights.shape[2], dtype=torch.float64, requires_grad=True
     )
+    reset = torch.rand(batch, steps) < 0.1 if marked else None
+    gaps = torch.rand(batch, steps) < 0.8 if marked else None
+    dt, inputs, leaves = 0.7 * gaps.double() if marked else 0.7, x.mT, [x, state]
     if irregular:
-        dt = torch.tensor([0, 1e-4, 0.7, 1, 30, 1e5], dtype=torch.float64)[
-            torch.randint(6, (batch, steps))
-        ]
-        result = cpu.irregular_scan(system, x.mT / (1 + dt[..., None]), dt, state)
-        reference = stepwise_scan(system, x.mT / (1 + dt[..., None]), dt, state)
-    else:
-        result = cpu.regular_scan(layout.packed_weights(system, 0.7), x.mT, state)
-        reference = stepwise_scan(system, x.mT, 0.7, state)
-    assert_same(result, reference, (x, state))
+        # A kernel has a kink at age 0, where the slope in a gap is a matter of convention.
+        choices = torch.tensor([0, 1e-4, 0.7, 1, 30, 1e5], dtype=torch.float64)[int(learning) :]
+        dt = gaps = choices[torch.randint(len(choices), (batch, steps))].requires_grad_(learning)
+        inputs = x.mT / (1 + dt.detach()[..., None])
+    if learning:
+        leaves += [taus, dt] if irregular else [taus]
+    result = cpu.scan(system, 0.7, None, inputs, gaps, state, reset, None)
+    assert_same(result, stepwise_scan(system, inputs, dt, state, reset), leaves)
 
 
+@pytest.mark.parametrize("learning", [False, True])
 @pytest.mark.parametrize(
     ("method", "order", "irregular"),
     [("post", 3, False), ("post", 3, True), ("cme", 3, False), ("stehfest", 4, False)],
 )
-@given(st.integers(1, 3), st.integers(1, 35), st.sampled_from([1, 2, 5, 37]), st.integers(1, 35))
-def test_any_shape(method, order, irregular, batch, steps, features, units):
-    check(method, order, batch, steps, features, units, irregular)
+@settings(max_examples=12)
+@given(
+    st.integers(1, 3),
+    st.integers(1, 35),
+    st.sampled_from([1, 2, 5, 37]),
+    st.integers(1, 35),
+    st.booleans(),
+)
+def test_any_shape(method, order, irregular, learning, batch, steps, features, units, marked):
+    check(method, order, batch, steps, features, units, irregular, marked, learning)
+
+
+def test_many_rows_and_chunks_share_the_sums_of_a_gradient():
+    check("post", 3, 7, 530, 1, 2, False, learning=True)
+
+
+@pytest.mark.parametrize(("method", "order"), [("post", 3), ("cme", 3), ("stehfest", 4)])
+@settings(max_examples=8)
+@given(st.integers(1, 3), st.integers(1, 37), st.integers(2, 5))
+def test_single_steps(method, order, batch, features, units):
+    layer = WorkingMemory(Timescales(5, 50, units, order, method), 0.7).double()
+    x = torch.randn(batch, 3, features, dtype=torch.float64)
+    state = torch.randn(batch, features, *layer.units.state_shape, dtype=torch.float64)
+    expected, final = stepwise_scan(layer.units.system, x, 0.7, state)
+    for t in range(3):
+        y, state = layer.units.discrete.step(x[:, t, None], state)
+        torch.testing.assert_close(y[:, 0], expected[:, t], rtol=1e-9, atol=1e-10)
+    torch.testing.assert_close(state, final, rtol=1e-9, atol=1e-10)
 
 
 @pytest.mark.parametrize("size", [16, 32])
 def test_narrower_vectors(monkeypatch, size):
-    monkeypatch.setattr(kernel, "vector_bytes", lambda: size)
-    monkeypatch.setattr(kernel, "compiled_scan", kernel.compiled_scan.__wrapped__)
+    monkeypatch.setattr(program, "vector_bytes", lambda: size)
+    monkeypatch.setattr(machine, "program", machine.program.__wrapped__)
     for irregular in (False, True):
-        check("post", 2, 2, 21, 3, 19, irregular)
+        check("post", 2, 2, 21, 3, 19, irregular, marked=True, learning=True)
 
 
 @pytest.mark.parametrize("openmp", [True, False])
@@ -71,7 +104,7 @@ def test_equation_4_in_float32(order, irregular, tau_max):
     scales, steps = Timescales(5, tau_max, 16, order), int(2 * tau_max)
     pulse = torch.zeros(1, steps, 1)
     pulse[0, 0] = 1
-    response = WorkingMemory(scales)(pulse, dt=1.0 if irregular else None)[0, :, 0]
+    response = WorkingMemory(scales, 0.5 if irregular else 1.0)(pulse, dt=1.0)[0, :, 0]
     truth = equation_4(torch.arange(steps), scales)
     assert ((response - truth).abs().amax(0) / truth.amax(0)).max() < 1e-5
 
@@ -79,8 +112,12 @@ def test_equation_4_in_float32(order, irregular, tau_max):
 @pytest.fixture
 def calls(monkeypatch):
     """The variants that have run."""
-    seen, compile_scan = [], kernel.compiled_scan
-    monkeypatch.setattr(kernel, "compiled_scan", lambda v: seen.append(v) or compile_scan(v))
+    seen, compiled = [], machine.program
+
+    def program(module, variant):
+        return lambda *given: seen.append(variant) or compiled(module, variant)(*given)
+
+    monkeypatch.setattr(machine, "program", program)
     return seen
 
 
@@ -104,11 +141,61 @@ def test_torch_compile_keeps_the_kernel_and_export_does_not(calls):
     assert len(calls) == 2
 
 
-def test_what_the_kernel_cannot_differentiate_takes_the_torch_path(calls):
-    x, gaps = torch.randn(2, 300, 4), torch.rand(2, 300, requires_grad=True)
+@pytest.mark.parametrize("irregular", [False, True])
+def test_second_derivatives_in_the_taus_and_the_gaps(calls, irregular):
+    layer = WorkingMemory(SCALES, learnable=True).double()
+    x, gaps = torch.randn(2, 300, 4).double(), 0.5 + torch.rand(2, 300).double()
+
+    def run(x, gaps, stretch):
+        arguments = x * gaps[..., None], gaps if irregular else None
+        return torch.func.functional_call(layer, {"units.stretch": stretch}, arguments).sin().sum()
+
+    leaves = [value.requires_grad_() for value in (x, gaps, 0.1 * torch.randn(16).double())]
+    torch.testing.assert_close(
+        *(torch.autograd.grad(run(*leaves), leaves, create_graph=twice) for twice in (False, True))
+    )
+    assert torch.autograd.gradgradcheck(run, leaves, fast_mode=True)
+    assert all(variant.learning for variant in calls)
+    assert {variant.backward for variant in calls} == {False, True}
+
+
+def test_learning_under_torch_compile(calls):
     layer = WorkingMemory(SCALES, learnable=True)
-    assert torch.autograd.grad(layer(x).square().sum(), layer.units.stretch)[0].all()
-    assert torch.autograd.grad(WorkingMemory(SCALES)(x, gaps).square().sum(), gaps)[0].any()
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    x, gaps = torch.randn(2, 300, 4), torch.rand(2, 300, requires_grad=True)
+    leaves = gaps, layer.units.stretch
+    slopes = [torch.autograd.grad(run(x, gaps).square().sum(), leaves) for run in (compiled, layer)]
+    torch.testing.assert_close(*slopes)
+    assert len(calls) == 4
+
+
+def test_the_flop_counter_sees_every_length():
+    def flops(steps):
+        with FlopCounterMode(display=False) as counter:
+            WorkingMemory(SCALES)(torch.ones(2, steps, 4, requires_grad=True)).sum().backward()
+        return counter.get_total_flops()
+
+    assert flops(4096) / flops(128) == pytest.approx(32, rel=0.2)
+
+
+@pytest.mark.parametrize("broken", ["import", "memory"])
+def test_it_falls_back_with_one_warning(monkeypatch, broken):
+    layer, x = WorkingMemory(SCALES), torch.randn(2, 300, 4, requires_grad=True)
+    expected = layer(x)
+    monkeypatch.setattr(machine, "enabled", True)
+    monkeypatch.setattr(machine, "program", machine.program.__wrapped__)
+    if broken == "import":
+        monkeypatch.setitem(sys.modules, machine.SCAN, None)
+    else:
+        monkeypatch.setattr(program.binding, "check_jit_execution", Mock(side_effect=OSError()))
+    with pytest.warns(RuntimeWarning, match="compiled CPU scan cannot be used") as caught:
+        outputs = [layer(x), layer(x), layer(x.detach()[:, :1])]
+    assert len(caught) == 1
+    torch.testing.assert_close(outputs, [expected, expected, expected[:, :1]])
+
+
+def test_what_the_kernel_cannot_differentiate_takes_the_torch_path(calls):
+    x, layer = torch.randn(2, 300, 4), WorkingMemory(SCALES, learnable=True)
     with forward_ad.dual_level():
         slope = forward_ad.unpack_dual(
             WorkingMemory(SCALES)(forward_ad.make_dual(x, 2 * x))

@@ -2,6 +2,8 @@
 
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from laplace_nn.ops.discrete import DiscreteSystem
 from laplace_nn.ops.irregular import irregular_scan
@@ -31,7 +33,7 @@ def assert_same(result, reference, leaves):
     seeds = [torch.randn_like(part) for part in reference]
     torch.testing.assert_close(result, reference, rtol=1e-9, atol=1e-11)
     torch.testing.assert_close(
-        torch.autograd.grad(result, leaves, seeds),
+        torch.autograd.grad(result, leaves, seeds, retain_graph=True),
         torch.autograd.grad(reference, leaves, seeds, retain_graph=True),
         rtol=1e-9,
         atol=1e-10,
@@ -58,3 +60,16 @@ def test_irregular_path(name, steps):
     reference = stepwise_scan(system, x, gaps, state)
     assert_same(irregular_scan(system, x[..., None], gaps, state), reference, (x, gaps, state))
     torch.testing.assert_close(DiscreteSystem(system, 1.0).advance(x, gaps, state), reference[1])
+
+
+@pytest.mark.parametrize("timing", ["steady", "padded", "irregular"])
+@pytest.mark.parametrize("name", SYSTEMS)
+@settings(max_examples=4)
+@given(steps=st.integers(1, 90), often=st.sampled_from([0.02, 0.3]))
+def test_padding_and_resets(name, timing, steps, often):
+    discrete = DiscreteSystem(SYSTEMS[name], 0.7)
+    x, state = inputs(discrete.system, steps)
+    real, reset = torch.rand(2, steps) > often, torch.rand(2, steps) < often
+    gaps = {"steady": None, "padded": real, "irregular": real * torch.rand(2, steps)}[timing]
+    reference = stepwise_scan(discrete.system, x, discrete.durations(x, gaps), state, reset)
+    assert_same(discrete.scan(x, gaps, state, reset), reference, (x, state))

@@ -1,16 +1,42 @@
 """How the compiled scan wants its weights and state laid out."""
 
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from laplace_nn.ops.methods.cme import Harmonics
+from laplace_nn.ops.methods.integrators import Integrators
+from laplace_nn.ops.methods.post import Cascade
 from laplace_nn.ops.system import System
 
 CHUNK = 8  # steps
 BLOCK = 16  # units that lie side by side in memory
 MAX_STATE = 64  # variables a unit; the program grows with its square
+REAL, RESET = 1, 2  # the bits of a step's mark
+KINDS = {Cascade: "cascade", Harmonics: "harmonics", Integrators: "integrators"}
+
+
+class Variant(NamedTuple):
+    """All that is fixed in a compiled program."""
+
+    dtype: torch.dtype
+    state_dtype: torch.dtype
+    size: int  # S
+    kind: str  # of system, from KINDS
+    backward: bool = False
+    irregular: bool = False  # a cascade, whose weights are worked out from the gaps
+    learning: bool = False  # the weights need a gradient
+
+    def coupled(self) -> list[tuple[int, int]]:
+        """The entries of `System.change` that are not always zero."""
+        pairs = product(range(self.size), repeat=2)
+        if self.kind == "cascade":
+            return [(s, other) for s, other in pairs if other <= s]
+        apart = self.size // 2 if self.kind == "harmonics" else 0  # a cosine and its sine
+        return [(s, r) for s, r in pairs if s == r or (s and r and abs(s - r) == apart)]
 
 
 class Entries(NamedTuple):
@@ -35,25 +61,31 @@ class Entries(NamedTuple):
         return self.change(self.size, 0)
 
 
+class Columns(NamedTuple):
+    """Where each weight stands in a row of a `lag_table`, for one output a group."""
+
+    size: int
+    kernel: int = 0
+
+    def readout(self, s: int) -> int:
+        return 1 + s
+
+    def impulse(self, s: int) -> int:
+        return self.readout(self.size) + s
+
+    def change(self, s: int, earlier: int) -> int:
+        return self.impulse(self.size) + s * self.size + earlier
+
+    @property
+    def total(self) -> int:
+        return self.change(self.size, 0)
+
+
 def supports(system: System) -> bool:
-    """Every unit has a state of its own, of moderate size, and its constants are fixed."""
-    _, outputs, size = system.weights.shape
-    return outputs == 1 and size <= MAX_STATE and not system.rates.requires_grad
+    """Every unit has a state of its own, of moderate size."""
+    return type(system) in KINDS and system.weights.shape[2] <= MAX_STATE
 
 
-def in_blocks(values: Tensor) -> Tensor:
-    """`[...,L]` as `[...,blocks,BLOCK]`, padded with zeros."""
-    return functional.pad(values, (0, -values.shape[-1] % BLOCK)).unflatten(-1, (-1, BLOCK))
-
-
-def packed_weights(system: System, dt: float) -> Tensor:
-    """`[CHUNK,blocks,entries,BLOCK]`: the weights of a chunk of 1, 2, ... `CHUNK` steps."""
-    step = torch.arange(CHUNK, dtype=torch.float64, device=system.rates.device)
-    lag = step[:, None] - step
-    age, causal = dt * lag.clamp(min=0), dt * (lag >= 0).to(lag)[..., None]
-    within = (system.kernel(age) * causal).flatten(0, 1)
-    read = system.readout(dt * (step + 1))[:, :, 0].mT.flatten(0, 1)
-    inject = (system.impulse(age) * causal[..., None]).permute(0, 3, 1, 2).flatten(1, 2)
-    change = system.change(dt * (step + 1)).flatten(2).mT
-    entries = torch.cat([torch.cat([within, read]).expand(CHUNK, -1, -1), inject, change], 1)
-    return in_blocks(entries).transpose(1, 2)
+def padded(values: Tensor) -> Tensor:
+    """`[...,L]` with zeros up to a whole number of blocks."""
+    return functional.pad(values, (0, -values.shape[-1] % BLOCK))

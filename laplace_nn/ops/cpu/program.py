@@ -13,6 +13,7 @@ from torch import Tensor
 
 _INT, _INT32, _POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 _FLOATS = {torch.float32: ir.FloatType(), torch.float64: ir.DoubleType()}
+_ELEMENTS = {**_FLOATS, torch.int64: _INT, torch.uint8: ir.IntType(8)}
 _FLUSH_DENORMALS = 0x8040  # in x86's MXCSR register
 
 
@@ -51,13 +52,30 @@ class Value:
     def __mod__(self, other: "Value | int") -> "Value":
         return self._combine(other, "urem")
 
+    def __or__(self, other: "Value") -> "Value":
+        return self._combine(other, "or_")
+
+    def differs(self, other: "Value | int") -> "Value":
+        """1 where two integers differ, and else 0."""
+        right = other.raw if isinstance(other, Value) else _INT(other)
+        return Value(self.code, self.code.zext(self.code.icmp_signed("!=", self.raw, right), _INT))
+
+    def equals(self, other: "Value | int") -> "Value":
+        """1 where two integers are equal, and else 0."""
+        return self.differs(other).differs(1)
+
     def _less(self, other: "Value | int") -> tuple[Any, Any]:
         right = other.raw if isinstance(other, Value) else _INT(other)
         return self.code.icmp_signed("<", self.raw, right), right
 
-    def below(self, other: "Value | int") -> Any:
-        """The condition that this integer is less than `other`."""
-        return self._less(other)[0]
+    def below(self, other: "Value | int") -> "Value":
+        """1 where this integer is less than `other`, and else 0."""
+        return Value(self.code, self.code.zext(self._less(other)[0], _INT))
+
+    @property
+    def truth(self) -> Any:
+        """The condition that this integer is not 0."""
+        return self.code.icmp_signed("!=", self.raw, _INT(0))
 
     def at_most(self, other: "Value | int") -> "Value":
         """The smaller of two integers."""
@@ -67,7 +85,7 @@ class Value:
 
 @dataclass(frozen=True)
 class Array:
-    """Floats in memory. `array + n` starts n elements later; `array[n]` is the vector there."""
+    """Numbers in memory. `array + n` starts n elements later; `array[n]` is the vector there."""
 
     program: "Program"
     address: Any
@@ -86,21 +104,47 @@ class Array:
         self.program.code.store(value.raw, (self + offset).address, align=4)
 
     def scalar(self, offset: Value | int) -> Value:
-        """One float."""
+        """One number."""
         code = self.program.code
         return Value(code, code.load((self + offset).address, typ=self.element))
 
-    def copy_from(self, source: "Array", count: Value) -> None:
-        """Copy `count` floats, where a whole vector would reach too far."""
-        with self.program.loop(count) as index:
-            self[index] = source.scalar(index)
+    def integer(self, offset: Value | int, size: int = 1) -> Value:
+        """`size` bytes as one integer."""
+        code, kind = self.program.code, ir.IntType(8 * size)
+        return Value(code, code.zext(code.load((self + offset).address, typ=kind, align=1), _INT))
+
+    def load(self, count: Value | None) -> Value:
+        """The first `count` lanes of the vector here, and zeros. None is all of them."""
+        if count is None:
+            return self[0]
+        kind = ir.VectorType(self.element, self.program.lanes)
+        arguments = [self.address, _INT32(4), self._first(count), ir.Constant(kind, None)]
+        call = self.program.intrinsic(self._masked("load"), kind, arguments)
+        return Value(self.program.code, call)
+
+    def store(self, value: Value, count: Value | None) -> None:
+        """Write the first `count` lanes of `value`. None is all of them."""
+        if count is None:
+            self[0] = value
+        else:
+            arguments = [value.raw, self.address, _INT32(4), self._first(count)]
+            self.program.intrinsic(self._masked("store"), ir.VoidType(), arguments)
+
+    def _masked(self, access: str) -> str:
+        return f"llvm.masked.{access}.v{self.program.lanes}{self.element.intrinsic_name}.p0"
+
+    def _first(self, count: Value) -> Any:
+        code, lanes = self.program.code, self.program.lanes
+        limit = self.program.splat(Value(code, code.trunc(count.raw, _INT32))).raw
+        return code.icmp_signed("<", ir.Constant(limit.type, list(range(lanes))), limit)
 
 
 class Program:
     """A function that works through numbered tasks. Its arguments are arrays and integers."""
 
     def __init__(self, dtype: torch.dtype, lanes: int) -> None:
-        self.lanes, self.vector = lanes, ir.VectorType(_FLOATS[dtype], lanes)
+        self.lanes = min(lanes, vector_bytes() // dtype.itemsize)
+        self.vector = ir.VectorType(_FLOATS[dtype], self.lanes)
         self._module = ir.Module()
         function = ir.Function(self._module, ir.FunctionType(ir.VoidType(), [_POINTER]), "work")
         self.code = ir.IRBuilder(function.append_basic_block())
@@ -117,10 +161,10 @@ class Program:
 
     def array(self, dtype: torch.dtype) -> Array:
         """The next argument, a contiguous tensor."""
-        return Array(self, self._argument(_POINTER), _FLOATS[dtype])
+        return Array(self, self._argument(_POINTER), _ELEMENTS[dtype])
 
     def scratch(self, size: int) -> Array:
-        """Room for `size` floats on each thread's stack. Ask for it outside any loop."""
+        """Room for a few floats on each thread's stack. Ask for it outside any loop."""
         room = self.code.alloca(self.vector.element, size)
         room.align, room.type = 64, _POINTER
         return Array(self, room, self.vector.element)
@@ -129,34 +173,60 @@ class Program:
         """A vector with `value` in every lane."""
         if not isinstance(value, Value):
             return Value(self.code, ir.Constant(self.vector, [float(value)] * self.lanes))
-        first = self.code.insert_element(ir.Constant(self.vector, None), value.raw, _INT32(0))
+        blank = ir.Constant(ir.VectorType(value.raw.type, self.lanes), None)
+        first = self.code.insert_element(blank, value.raw, _INT32(0))
         zeros = ir.Constant(ir.VectorType(_INT32, self.lanes), None)
         return Value(self.code, self.code.shuffle_vector(first, first, zeros))
 
+    def choose(self, condition: Value, yes: Value, no: Value) -> Value:
+        """`yes` if the integer `condition` is not 0, and else `no`."""
+        return Value(self.code, self.code.select(condition.truth, yes.raw, no.raw))
+
     def cast(self, value: Value, element: Any) -> Value:
-        """The vector `value` with floats of another width."""
+        """A float or a vector, with floats of another width."""
         resize = self.code.fpext if element == _FLOATS[torch.float64] else self.code.fptrunc
-        return Value(self.code, resize(value.raw, ir.VectorType(element, self.lanes)))
+        vector = isinstance(value.raw.type, ir.VectorType)
+        kind = ir.VectorType(element, self.lanes) if vector else element
+        return Value(self.code, resize(value.raw, kind))
+
+    def exp(self, value: Value) -> Value:
+        """The exponential of one float."""
+        kind = value.raw.type
+        name = f"llvm.exp.{kind.intrinsic_name}"
+        return Value(self.code, self.intrinsic(name, kind, [value.raw]))
 
     def prefetch(self, array: Array) -> None:
         """Start loading a cache line that is needed soon. Any address is harmless."""
         hint = [_INT32(0), _INT32(2), _INT32(1)]  # for reading, into the second level, data
-        self._intrinsic("llvm.prefetch.p0", ir.VoidType(), [array.address, *hint])
+        self.intrinsic("llvm.prefetch.p0", ir.VoidType(), [array.address, *hint])
 
     def total(self, value: Value) -> Value:
         """The sum of a vector's lanes."""
         name = f"llvm.vector.reduce.fadd.v{self.lanes}{self.vector.element.intrinsic_name}"
         element = self.vector.element
-        call = self._intrinsic(name, element, [element(-0.0), value.raw], fastmath=["reassoc"])
+        call = self.intrinsic(name, element, [element(-0.0), value.raw], fastmath=["reassoc"])
         return Value(self.code, call)
 
-    def _intrinsic(self, name: str, result: Any, arguments: list[Any], **flags: Any) -> Any:
+    def intrinsic(self, name: str, result: Any, arguments: list[Any], **flags: Any) -> Any:
+        """Call one of LLVM's own functions."""
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         function = self._module.globals.get(name) or ir.Function(self._module, kind, name)
         return self.code.call(function, arguments, **flags)
 
+    def when(self, condition: Value) -> Any:
+        """`if condition`, as a context."""
+        return self.code.if_then(condition.truth)
+
+    def either(self, condition: Value) -> Iterator[bool]:
+        """Write the body of a `for` twice: for when `condition` holds, and for when it does not."""
+        with self.code.if_else(condition.truth) as (yes, no):
+            with yes:
+                yield True
+            with no:
+                yield False
+
     @contextmanager
-    def loop(self, count: Value, step: int = 1) -> Iterator[Value]:
+    def loop(self, count: Value, step: Value | int = 1) -> Iterator[Value]:
         """`for index in range(0, count, step)`."""
         before = self.code.block
         test, body, after = (self.code.append_basic_block() for _ in range(3))
@@ -164,7 +234,7 @@ class Program:
         self.code.position_at_end(test)
         index = Value(self.code, self.code.phi(_INT))
         index.raw.add_incoming(_INT(0), before)
-        self.code.cbranch(index.below(count), body, after)
+        self.code.cbranch(index.below(count).truth, body, after)
         self.code.position_at_end(body)
         yield index
         index.raw.add_incoming((index + step).raw, self.code.block)
@@ -177,14 +247,14 @@ class Program:
         x86 = binding.get_process_triple().startswith("x86")
         if x86:  # denormals, which a fading state is full of, are many times slower there
             mode = self.scratch(1).address
-            self._intrinsic("llvm.x86.sse.stmxcsr", ir.VoidType(), [mode])
+            self.intrinsic("llvm.x86.sse.stmxcsr", ir.VoidType(), [mode])
             usual = self.code.load(mode, typ=_INT32)
             self._set_mode(mode, self.code.or_(usual, _INT32(_FLUSH_DENORMALS)))
         take, body, done = (self.code.append_basic_block() for _ in range(3))
         self.code.branch(take)
         self.code.position_at_end(take)
         task = Value(self.code, self.code.atomic_rmw("add", self._slots, _INT(1), "monotonic"))
-        self.code.cbranch(task.below(count), body, done)
+        self.code.cbranch(task.below(count).truth, body, done)
         self.code.position_at_end(body)
         yield task
         self.code.branch(take)
@@ -195,10 +265,11 @@ class Program:
 
     def _set_mode(self, address: Any, mode: Any) -> None:
         self.code.store(mode, address)
-        self._intrinsic("llvm.x86.sse.ldmxcsr", ir.VoidType(), [address])
+        self.intrinsic("llvm.x86.sse.ldmxcsr", ir.VoidType(), [address])
 
     def compile(self) -> "Compiled":
-        """Machine code for this CPU."""
+        """Machine code for this CPU. Raises `OSError` where the system would not run it."""
+        binding.check_jit_execution()  # LLVM itself would go on, and crash at the first call
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(

@@ -1,143 +1,163 @@
-"""The compiled scan as a torch operator, with gradients of every order in `x` and the state."""
+"""When the compiled scan applies, and its gradients in the input, the state, the taus and `dt`."""
 
-import ctypes
 import math
-import mmap
-import os
-from itertools import product
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 from laplace_nn.ops.chunks import split
-from laplace_nn.ops.cpu.layout import BLOCK, CHUNK, Entries, in_blocks
-from laplace_nn.ops.inspection import is_concrete
+from laplace_nn.ops.cpu import machine, operators  # noqa: F401 (it defines torch.ops.laplace_nn)
+from laplace_nn.ops.cpu.layout import CHUNK, KINDS, REAL, RESET, Variant, padded, supports
+from laplace_nn.ops.cpu.machine import allocate as allocate
+from laplace_nn.ops.inspection import is_concrete, is_symbolic
+from laplace_nn.ops.masked import lag_table
 from laplace_nn.ops.methods.post import Cascade
-from laplace_nn.ops.system import System
+from laplace_nn.ops.system import System, round_like
 
-ENABLED = os.environ.get("LAPLACE_NN_KERNEL") != "0"
 _WORTH_COMPILING = 2**15  # output elements
-_MOST_FEATURES = 32  # in one task, so that their states stay in cache
 _MAX_IRREGULAR_STATE = 33  # beyond it, Poisson terms that matter start below float32's range
-_HUGE_PAGE = 2**21
+
+# The same scan in torch's operators: (system, x, gaps, state) -> outputs and final state.
+Plain = Callable[[System, Tensor, Tensor | None, Tensor], tuple[Tensor, Tensor]]
 
 
-def applies(size: tuple[int, ...], tensors: list[Tensor]) -> bool:
-    """Whether to compute an output of `size` from `tensors` with the compiled scan."""
-    # An exported graph must hold standard operators, and `torch.func` has no rules for this one.
+def applies(system: System, x: Tensor, gaps: Tensor | None, state: Tensor) -> bool:
+    """Whether to scan `x` `[B,T,N]` with the compiled program. It compiles what is needed."""
+    tensors = [x, state, system.rates] + ([] if gaps is None else [gaps])
+    size, irregular = (*x.shape, state.shape[2]), _is_irregular(gaps)
+    if not supports(system) or not all(tensor.is_cpu for tensor in tensors):
+        return False
+    if irregular and not (isinstance(system, Cascade) and state.shape[3] <= _MAX_IRREGULAR_STATE):
+        return False
+    if not is_symbolic(size[1]) and size[1] < CHUNK:
+        return False
+    if not is_symbolic(elements := math.prod(size)) and elements < _WORTH_COMPILING:
+        return False
+    # An exported graph must hold standard operators, and `torch.func` has no rules for ours.
     if torch.compiler.is_exporting() or torch._C._are_functorch_transforms_active():
         return False
-    if not ENABLED or size[1] < CHUNK or math.prod(size) < _WORTH_COMPILING:
+    if not torch.compiler.is_compiling() and (_counting() or not all(map(is_concrete, tensors))):
         return False
-    if not (torch.compiler.is_compiling() or all(map(is_concrete, tensors))):
+    if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
         return False
-    return all(t.is_cpu and forward_ad.unpack_dual(t).tangent is None for t in tensors)
+    fixed = x.dtype, state.dtype, system.weights.shape[2], KINDS[type(system)]
+    backward = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return _compiles(*fixed, backward, irregular, _learns(system, gaps))
 
 
-def takes_gaps(system: System, gaps: Tensor) -> bool:
-    """Whether `irregular_scan` can do this."""
-    small = system.weights.shape[2] <= _MAX_IRREGULAR_STATE
-    return isinstance(system, Cascade) and small and not gaps.requires_grad
+def _compiles(*variant: Any) -> bool:
+    """Whether a `Variant` compiles, and its forward pass too."""
+    needed = Variant(*variant)
+    passes = needed._replace(backward=False), needed
+    return machine.enabled and all(machine.program(machine.SCAN, each) for each in passes)
 
 
-def regular_scan(packed: Tensor, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-    """`regular.regular_scan` for `x` `[B,T,N]`, with `layout.packed_weights`."""
-    return torch.ops.laplace_nn.scan(x, state, [packed], False)
+# What `torch.compiler.assume_constant_result` does, without the seconds that it takes to import.
+_compiles._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
-def irregular_scan(system: System, x: Tensor, dt: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-    """`irregular.irregular_scan` for `x` `[B,T,N]`."""
-    rates, gains = (
-        in_blocks(v.to(x)).flatten() for v in (system.rates[:, 0], system.weights[:, 0, -1])
-    )
-    gaps = split(dt.to(x), CHUNK)
-    decays, stays = (gaps[..., None] * -rates).exp_(), (gaps.sum(-1, True) * -rates).expm1_()
-    return torch.ops.laplace_nn.scan(x, state, [gaps, decays, stays, rates, gains], False)
+def _counting() -> bool:
+    """`FlopCounterMode` is on. It is given torch's operators, and so counts as on any device."""
+    modes = _get_current_dispatch_mode_stack()
+    return any(type(mode).__module__ == "torch.utils.flop_counter" for mode in modes)
 
 
-def allocate(*shape: int, dtype: torch.dtype) -> Tensor:
-    """An empty CPU tensor. On Linux it asks for huge pages, which fill four times as fast."""
-    tensor = torch.empty(shape, dtype=dtype, device="cpu")
-    if hasattr(mmap, "MADV_HUGEPAGE") and tensor.nbytes >= 2 * _HUGE_PAGE:
-        skip = -tensor.data_ptr() % mmap.PAGESIZE
-        start, length = (
-            ctypes.c_void_p(tensor.data_ptr() + skip),
-            ctypes.c_size_t(tensor.nbytes - skip),
-        )
-        ctypes.CDLL(None).madvise(start, length, mmap.MADV_HUGEPAGE)  # only advice: it may fail
-    return tensor
+def _is_irregular(gaps: Tensor | None) -> bool:
+    return gaps is not None and gaps.dtype != torch.bool
 
 
-# Forward, it maps [B,T,N] and a state to [B,T,N,L] and a state. Backward is its transpose.
-torch.library.define(
-    "laplace_nn::scan",
-    "(Tensor x, Tensor state, Tensor[] weights, bool backward) -> (Tensor, Tensor)",
-)
+def _learns(system: System, gaps: Tensor | None) -> bool:
+    sources = system.rates, system.weights, gaps
+    return torch.is_grad_enabled() and any(s is not None and s.requires_grad for s in sources)
 
 
-@torch.library.impl("laplace_nn::scan", "cpu")
-def _scan(x: Tensor, state: Tensor, weights: list[Tensor], backward: bool) -> tuple[Tensor, Tensor]:
-    from laplace_nn.ops.cpu.kernel import Variant, compiled_scan  # loads LLVM
-
-    (batch, steps, features), (units, size) = x.shape[:3], state.shape[2:]
-    irregular = len(weights) > 1
-    # The program reads raw memory, so nothing about its arguments may be taken on trust.
-    chunks, padded = -(-steps // CHUNK), units + -units % BLOCK
-    shapes: list[tuple[int, ...]] = [(CHUNK, padded // BLOCK, Entries(size).total, BLOCK)]
-    if irregular:
-        gaps = (batch, chunks, CHUNK)
-        shapes = [gaps, (*gaps, padded), (batch, chunks, padded), (padded,), (padded,)]
-    if (
-        state.shape[:2] != (batch, features)
-        or x.shape[3:] != ((units,) if backward else ())
-        or any(part.dtype != x.dtype for part in weights)
-        or [part.shape for part in weights] != shapes
-    ):
-        raise ValueError("the compiled scan got a state or weights that do not fit its input")
-    if irregular:
-        coupled = {(s, earlier) for s, earlier in product(range(size), repeat=2) if earlier <= s}
-    else:
-        change = weights[0][:, :, Entries(size).change(0, 0) :]
-        coupled = set(map(tuple, change.abs().sum((0, 1, 3)).view(size, size).nonzero().tolist()))
-    program = compiled_scan(
-        Variant(x.dtype, state.dtype, size, frozenset(coupled), backward, irregular)
-    )
-
-    if not x.is_contiguous():
-        x = allocate(*x.shape, dtype=x.dtype).copy_(x)
-    if backward:
-        narrow, wide = x.new_zeros(batch, features, chunks * CHUNK), x
-    else:
-        narrow, wide = x, allocate(*x.shape, units, dtype=x.dtype)
-    blocks = in_blocks(state.mT).permute(0, 3, 1, 2, 4).clone(memory_format=torch.contiguous_format)
-    threads = min(torch.get_num_threads(), batch * features)
-    shares = max(-(-threads // batch), -(-features // _MOST_FEATURES))
-    sizes = batch, steps, features, units, -(-features // shares)
-    program([*sizes, narrow, wide, blocks, *(part.contiguous() for part in weights)], threads)
-
-    final = blocks.permute(0, 2, 1, 4, 3).reshape(batch, features, -1, size)[:, :, :units]
-    return narrow[..., :steps].mT.contiguous() if backward else wide, final.contiguous()
-
-
-@torch.library.register_fake("laplace_nn::scan")
-def _shapes(
-    x: Tensor, state: Tensor, weights: list[Tensor], backward: bool
+def scan(
+    system: System,
+    dt: float,
+    table: Tensor | None,
+    x: Tensor,
+    gaps: Tensor | None,
+    state: Tensor,
+    reset: Tensor | None,
+    plain: Plain,
 ) -> tuple[Tensor, Tensor]:
-    shape = x.shape[:3] if backward else (*x.shape, state.shape[2])
-    return x.new_empty(shape), state.new_empty(state.shape)
+    """`DiscreteSystem.scan` for `x` `[B,T,N]`. `table` is its `lag_table`, if one is at hand."""
+    marks = x.new_full(x.shape[:2], REAL, dtype=torch.uint8)
+    if gaps is not None and _is_irregular(gaps):
+        constants = system.rates[:, 0], system.weights[:, 0, -1]
+        sources = [split(gaps.to(x), CHUNK, exact=True), *(padded(v.to(x)) for v in constants)]
+        weights = _with_decays(*(part.detach() for part in sources), reset)
+    else:
+        marks = marks if gaps is None else marks * gaps
+        table = round_like(lag_table(system, dt, CHUNK), x) if table is None else table
+        sources = weights = [padded(table[: CHUNK + 2].mT)]
+    marks = marks if reset is None else marks.add(reset, alpha=RESET)
+    kind = KINDS[type(system)]
+    if not _learns(system, gaps):
+        return torch.ops.laplace_nn.scan(x, state, marks, weights, kind)
+
+    def again(x: Tensor, state: Tensor, rates: Tensor, gains: Tensor, gaps: Tensor | None) -> Any:
+        return plain(replace(system, rates=rates, weights=gains), x, gaps, state)
+
+    given = x, state, system.rates, system.weights, gaps
+    return _Learning.apply(
+        again, kind, marks, [part.detach() for part in weights], *given, *sources
+    )
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-    ctx.save_for_backward(*inputs[2])
-    ctx.was_backward = inputs[3]
+def _with_decays(gaps: Tensor, rates: Tensor, gains: Tensor, reset: Tensor | None) -> list[Tensor]:
+    """The tensors of `weights.Poisson`."""
+    decays, changes = (gaps[..., None] * -rates).exp_(), (gaps.sum(-1, True) * -rates).expm1_()
+    if reset is not None:
+        cut = split(reset, CHUNK, exact=True)
+        decays.masked_fill_(cut[..., None], 0)
+        changes.masked_fill_(cut.any(-1, True), 0)
+    return [gaps, decays, changes, rates, gains]
 
 
-def _transpose(ctx: Any, y: Tensor, state: Tensor) -> tuple[Any, ...]:
-    weights = list(ctx.saved_tensors)
-    gradients = torch.ops.laplace_nn.scan(y, state, weights, not ctx.was_backward)
-    return *gradients, [None] * len(weights), None
+class _Learning(torch.autograd.Function):
+    """The scan with a gradient in its weights.
 
+    It takes the system and the gaps, and also the `sources` of the weights that were made from
+    them. A first derivative is compiled, and goes to the sources. One that is to be
+    differentiated again comes from the plain scan, and goes to the system and the gaps.
+    """
 
-torch.library.register_autograd("laplace_nn::scan", _transpose, setup_context=_remember)
+    @staticmethod
+    def forward(
+        ctx: Any, again: Any, kind: str, marks: Tensor, weights: list[Tensor], *tensors: Any
+    ) -> tuple[Tensor, Tensor]:
+        x, state = tensors[:2]
+        y, final, history = torch.ops.laplace_nn.scan_keeping(x, state, marks, weights, kind)
+        ctx.save_for_backward(marks, history, *tensors[:5], *weights)
+        ctx.again, ctx.kind = again, kind
+        return y, final
+
+    @staticmethod
+    def backward(ctx: Any, y: Tensor, final: Tensor) -> tuple[Any, ...]:
+        marks, history, *saved = ctx.saved_tensors
+        given, weights = saved[:5], saved[5:]
+        if not torch.compiler.is_compiling() and torch.is_grad_enabled():
+            wanted = ctx.needs_input_grad[4:9]
+            # Views, so that each gradient is partial even where one was made from another.
+            given = [t.view_as(t) if needed else t for t, needed in zip(given, wanted, strict=True)]
+            leaves = [t for t, needed in zip(given, wanted, strict=True) if needed]
+            found = iter(
+                torch.autograd.grad(ctx.again(*given), leaves, (y, final), create_graph=True)
+            )
+            slopes = [next(found) if needed else None for needed in wanted]
+            return (None,) * 4 + (*slopes,) + (None,) * len(ctx.needs_input_grad[9:])
+        x, state, slope = torch.ops.laplace_nn.scan_learning(
+            y, final, marks, weights, ctx.kind, given[0], history
+        )
+        slopes = [slope]
+        if len(weights) > 1:  # a lag is a gap times a rate
+            lags, gaps, rates = slope[:, :, :CHUNK], weights[0], weights[3]
+            by_rate = (lags * gaps[..., None]).sum((0, 1, 2))
+            slopes = [(lags * rates).sum(-1), by_rate, slope[:, :, CHUNK].sum((0, 1))]
+        return None, None, None, None, x, state, None, None, None, *slopes

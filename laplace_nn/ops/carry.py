@@ -1,0 +1,118 @@
+"""The state before every chunk, from what each chunk adds and what its time does to a state."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Protocol, Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from laplace_nn.ops.chunks import join, split
+from laplace_nn.ops.inspection import is_symbolic
+from laplace_nn.ops.system import round_like
+
+# With a symbolic length the depth must be fixed: so many halvings, and then so many doublings.
+_HALVINGS = 3
+_DOUBLINGS = (10, 20)  # the second for over 131,072 steps, up to 134 million
+
+
+class Passage(Protocol):
+    """The time that passes in each of a row of spans."""
+
+    axis: ClassVar[int]  # of the states, along which the spans lie
+
+    def cross(self, start: Tensor, added: Tensor) -> Tensor:
+        """The state after each span, from the state before it and what its inputs add."""
+
+    def halves(self) -> tuple[Self, Self]:
+        """The first span of each pair of neighbours, and the second."""
+
+    def then(self, later: Self) -> Self:
+        """Each span joined to the one of `later` that follows it."""
+
+
+def compose(first: Tensor, second: Tensor) -> Tensor:
+    """`exp(A * age) - I` for the sum of two ages, from that of each."""
+    return round_like(first + second + second @ first, first)
+
+
+@dataclass(frozen=True)
+class Spans:
+    """Spans that differ, for states `[B,spans,N,G,S]`. B is 1 where all rows are alike."""
+
+    change: Tensor  # [B,spans,G,S,S]: exp(A * duration) - I, and 0 in a span with a reset
+    kept: Tensor | None  # [B,spans,1,1,1]: 0 in a span with a reset, and else 1
+    axis: ClassVar[int] = 1
+
+    def cross(self, start: Tensor, added: Tensor) -> Tensor:
+        rounded = start.to(self.change)
+        if self.change.shape[2] == 1:  # the same, with nothing to rearrange
+            moved = (rounded.flatten(3) @ self.change.flatten(2, 3).mT)[:, :, :, None]
+        else:
+            moved = torch.einsum("bcngt,bcgst->bcngs", rounded, self.change)
+        step = moved + added  # the small terms first
+        return start + step if self.kept is None else torch.addcmul(step, start, self.kept)
+
+    def halves(self) -> tuple["Spans", "Spans"]:
+        changes = split(self.change, 2).unbind(2)
+        kept = (None, None) if self.kept is None else split(self.kept, 2).unbind(2)
+        return Spans(changes[0], kept[0]), Spans(changes[1], kept[1])
+
+    def then(self, later: "Spans") -> "Spans":
+        change = compose(self.change, later.change)
+        if self.kept is None or later.kept is None:
+            return Spans(change, None)
+        kept = self.kept * later.kept
+        return Spans(change * kept, kept)
+
+    def at(self, index: Tensor | slice) -> "Spans":
+        return Spans(self.change[:, index], None if self.kept is None else self.kept[:, index])
+
+
+def carry(added: Tensor, state: Tensor, spans: Passage, depth: int = 0) -> Tensor:
+    """The state before each span, given the `state` before the first and what each one adds.
+
+    Merging neighbours halves the problem, so the work is linear and the depth logarithmic.
+    """
+    axis = spans.axis
+    count = added.shape[axis]
+    if not is_symbolic(count):
+        if count == 1:
+            return state
+    elif depth == _HALVINGS and isinstance(spans, Spans):
+        return _by_doubling(added, state, spans)
+    even, odd = split(added, 2, axis).unbind(axis + 1)
+    first, second = spans.halves()
+    if is_symbolic(count) or count > 2:
+        state = carry(second.cross(even, odd), state, first.then(second), depth + 1)
+    return join(torch.stack([state, first.cross(state, even)], axis + 1), count, axis)
+
+
+def _by_doubling(added: Tensor, state: Tensor, spans: Spans) -> Tensor:
+    """`carry` in a fixed number of rounds, each of which doubles how far back a sum reaches."""
+    count = added.shape[1]
+    place = torch.arange(count + 1, device=added.device)
+    # Place 0 holds zeros, for sums that reach the start. Place 1 holds the state, and the
+    # others what the span before them adds.
+    before = (place - 2).clamp(min=0)
+    sums = torch.where((place == 1)[:, None, None, None], state, added[:, before])
+    sums, spans = functional.pad(sums[:, 1:], (0, 0, 0, 0, 0, 0, 1, 0)), spans.at(before)
+    for level in range(_rounds(place, count)):
+        earlier = (place - 2**level).clamp(min=0)
+        sums = spans.cross(sums[:, earlier], sums)
+        spans = spans.at(earlier).then(spans)
+    return sums[:, 1:]
+
+
+def _rounds(place: Tensor, count: int) -> int:
+    """How many doublings cover `count` spans, in as few graphs as may be."""
+    from torch.fx.experimental.symbolic_shapes import statically_known_true
+
+    usual, most = _DOUBLINGS
+    for rounds in range(most):
+        if statically_known_true(count <= 2**rounds):
+            return rounds
+    if not torch.compiler.is_exporting() and count <= 2**usual:
+        return usual
+    torch._assert_async(place[-1] <= 2**most, "too many steps for one traced call")
+    return most
