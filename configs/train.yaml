@@ -6,6 +6,8 @@ defaults:
 
 seed: 0
 output_dir: outputs/${now:%Y%m%d-%H%M%S-%f}
+# The result that a sweeper optimises, or a list of them. null is the validation score.
+sweep_objective: null
 
 # The runner lays out output_dir, so Hydra makes no folders of its own.
 hydra:

@@ -10,7 +10,7 @@ training:
   # The largest norm of a gradient.
   clip: 1.0
 
-# Continue the run in output_dir from its last finished epoch.
+# Continue the run in output_dir from its last checkpoint.
 resume: false
 # Evaluate this checkpoint instead of training.
 checkpoint: null

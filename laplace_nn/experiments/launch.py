@@ -5,12 +5,12 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
 from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import ConfigCompositionException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig
@@ -36,7 +36,8 @@ def launch(
 ) -> None:
     """Run one job, or a sweep in which every job gets a numbered folder of its own."""
     multirun = multirun or "hydra.mode=MULTIRUN" in overrides
-    arguments = [protect(override, multirun) for override in overrides]
+    protected = [protect(override, multirun) for override in overrides]
+    arguments = list(protected)
     if show_config:
         arguments.append("--help")
     elif multirun:
@@ -46,20 +47,22 @@ def launch(
     typed, failures = sys.argv, []
 
     @hydra.main(str(CONFIGS), "train", version_base="1.3")
-    def job(cfg: DictConfig) -> None:
+    def job(cfg: DictConfig) -> float | list[float] | None:
+        from laplace_nn.experiments import sweeps
         from laplace_nn.experiments.runner import train
 
         in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
         if in_sweep:
-            cfg.output_dir = str(_claim_folder(Path(cfg.output_dir)))
+            sweeps.enter_folder(cfg, _swept(protected))
         try:
             # Lightning starts its other processes from sys.argv.
             with patch.object(sys, "argv", [*typed, f"output_dir={cfg.output_dir}"]):
-                train(cfg)
+                return sweeps.objective(cfg, train(cfg))
         except Exception as error:
             if in_sweep:  # Hydra runs the other jobs, then says which one failed.
                 raise
             failures.append(error)
+            return None
 
     # Hydra reads its arguments from sys.argv, and raises errors only with this variable set.
     with (
@@ -72,16 +75,11 @@ def launch(
         raise failures[0]
 
 
-def _claim_folder(parent: Path) -> Path:
-    """Create the first free numbered folder, even while other jobs are doing the same."""
-    parent.mkdir(parents=True, exist_ok=True)
-    for number in count():
-        try:
-            (parent / str(number)).mkdir()
-            break
-        except FileExistsError:
-            continue
-    return parent / str(number)
+def _swept(arguments: Sequence[str]) -> set[str]:
+    """The keys that these overrides, or the sweeper's own `params`, give several values."""
+    parsed = OverridesParser.create().parse_overrides(list(arguments))
+    keys = [override.key_or_group for override in parsed if override.is_sweep_override()]
+    return {key.lstrip("+") for key in (*keys, *(HydraConfig.get().sweeper.get("params") or ()))}
 
 
 @contextmanager

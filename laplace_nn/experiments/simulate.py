@@ -1,6 +1,5 @@
 """Lightning's side of a computation that needs no optimiser."""
 
-import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar, cast
@@ -30,8 +29,6 @@ def lone_trainer(run: Run) -> Iterator[lightning.Trainer]:
     if trainer.world_size > 1:
         raise ValueError("this experiment runs in one process: use trainer.devices=1")
     yield trainer
-    if trainer.received_sigterm:  # Lightning catches the signal, but acts on it only in `fit`
-        raise SystemExit(128 + signal.SIGTERM)
 
 
 def simulate(run: Run, model: nn.Module, call: Callable[..., T], *inputs: Tensor) -> T:

@@ -1,26 +1,24 @@
 """Train or resume a `Learner`, keep its best epoch, and evaluate that."""
 
-import pickle
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from hydra.utils import instantiate
-from lightning import Trainer
-from lightning.pytorch.callbacks import Checkpoint
 from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 
+from laplace_nn.experiments import termination
 from laplace_nn.experiments.runner import Results, Run
 from laplace_nn.experiments.style import new_figure
-from laplace_nn.experiments.training.learner import Learner
+from laplace_nn.experiments.training.checkpoints import Keeper, read, require_same
+from laplace_nn.experiments.training.learner import Learner, progress
 
-# Settings that training does not depend on, and which may so differ from a checkpoint's.
-_FREE = {"data.root", "data.url", "data.speeds", "data.stretches", "data.test_size"}
-_FREE |= {"network.test_taus"}
+_NEEDED = {
+    "enable_checkpointing": "the best epoch is read back from its checkpoint",
+    "limit_val_batches": "validation chooses the best epoch",
+}
 
 
 def fit(run: Run, kind: type[Learner], **sizes: Any) -> Results:
@@ -29,8 +27,11 @@ def fit(run: Run, kind: type[Learner], **sizes: Any) -> Results:
     for key in ("resume", "test"):
         if not isinstance(cfg[key], bool):
             raise ValueError(f"{key} must be true or false, not {cfg[key]!r}")
+    for key, needed in _NEEDED.items():
+        if cfg.trainer.get(key) in (False, 0):
+            raise ValueError(f"trainer.{key} cannot be turned off: {needed}")
     learner = kind(instantiate(settings["network"], _convert_="all", **sizes), settings)
-    keeper = _Keeper(run.folder / "checkpoints")
+    keeper = Keeper(run)
     trainer = run.trainer(
         max_epochs=learner.epochs,
         gradient_clip_val=cfg.training.clip,
@@ -45,15 +46,21 @@ def fit(run: Run, kind: type[Learner], **sizes: Any) -> Results:
         raise ValueError("a multirun cannot use several processes a job; start the jobs one by one")
     if cfg.checkpoint is None:
         trainer.fit(learner, ckpt_path=_resume_from(run, keeper.last, settings), weights_only=True)
-        history = _read(keeper.last)["history"]
-        best = _read(keeper.best)
+        if keeper.signalled:
+            termination.stop()
+        if learner.unscored:  # The trainer's settings skipped the last validation.
+            trainer.validate(learner, verbose=False)
+        if not learner.history:
+            raise ValueError("the trainer's settings allow no training step")
+        history, cpu_seconds = learner.history, learner.cpu_seconds
+        best = read(keeper.best)
     else:
         if cfg.resume:
             raise ValueError("checkpoint= only evaluates; resume=true needs only output_dir")
         path = Path(str(cfg.checkpoint)).expanduser()
-        best = _read(path)
-        _require_same(path, best["settings"], settings, ("experiment", "model", "network"))
-        history = best["history"]
+        best = read(path)
+        require_same(path, best["settings"], settings, ("experiment", "model", "network"))
+        history, cpu_seconds = best["history"], progress(best)["cpu_seconds"]
     learner.load_state_dict(best["state_dict"])
     (validation,) = trainer.validate(learner, verbose=False)[0].values()
     results = {
@@ -61,7 +68,7 @@ def fit(run: Run, kind: type[Learner], **sizes: Any) -> Results:
         "parameters": sum(weight.numel() for weight in learner.parameters()),
         "metric": learner.metric,
         "best_step": best["global_step"],
-        "cpu_seconds": history[-1]["cpu_seconds"],
+        "cpu_seconds": cpu_seconds,
         "validation": validation,
         "history": history,
     }
@@ -98,60 +105,8 @@ def _resume_from(run: Run, last: Path, settings: dict[str, Any]) -> Path | None:
             f"{str(last.parent)!r} holds an earlier run: continue it with resume=true, "
             "or choose another output_dir"
         )
-    _require_same(last, _read(last)["settings"], settings, tuple(settings))
+    require_same(last, read(last)["settings"], settings, tuple(settings))
     return last
-
-
-def _read(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no checkpoint file {str(path)!r}")
-    problem = f"{str(path)!r} is not a whole checkpoint of a laplace-nn experiment"
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, OSError) as error:
-        raise ValueError(problem) from error
-    if not isinstance(content, dict) or not {"settings", "history"} <= content.keys():
-        raise ValueError(problem)
-    return content
-
-
-def _require_same(
-    path: Path, saved: dict[str, Any], asked: dict[str, Any], keys: tuple[str, ...]
-) -> None:
-    for key in keys:
-        before, now = dict(_leaves(key, saved[key])), dict(_leaves(key, asked[key]))
-        for name in sorted((before.keys() | now.keys()) - _FREE):
-            if before.get(name) != now.get(name):
-                shown = name.replace("network", f"models.{asked['model']}", 1)
-                raise ValueError(
-                    f"{str(path)!r} was trained with {shown}={before.get(name)}, "
-                    f"but this run has {now.get(name)}"
-                )
-
-
-def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, Mapping):
-        for key, inner in value.items():
-            yield from _leaves(f"{name}.{key}", inner)
-    else:
-        yield name, value
-
-
-class _Keeper(Checkpoint):
-    """Writes `last.ckpt` after every epoch, and before it `best.ckpt` if the epoch is the best.
-
-    `ModelCheckpoint` remembers the best epoch only while the folder keeps its path. Here it
-    follows from the history, so a run can be moved before it resumes.
-    """
-
-    def __init__(self, folder: Path) -> None:
-        self.best, self.last = folder / "best.ckpt", folder / "last.ckpt"
-
-    def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
-        scores = [epoch[learner.metric] for epoch in learner.history]
-        if scores[-1] == (max if learner.mode == "max" else min)(scores):
-            trainer.save_checkpoint(self.best, weights_only=False)
-        trainer.save_checkpoint(self.last, weights_only=False)
 
 
 def _learning_curve(history: list[dict[str, float]], metric: str, model: str) -> Figure:

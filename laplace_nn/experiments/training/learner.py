@@ -17,7 +17,7 @@ from lightning import LightningModule
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.data import DataLoader, IterableDataset
-from torchmetrics import MeanMetric
+from torchmetrics import MeanMetric, Metric
 
 from laplace_nn.core import checks
 
@@ -52,11 +52,17 @@ class Learner(LightningModule, ABC):
             for name in ("epochs", "steps_per_epoch", "batch_size")
         )
         self.learning_rate = checks.positive("training.learning_rate", training["learning_rate"])
-        self.history: list[dict[str, float]] = []  # one entry for each epoch
+        self.history: list[dict[str, float]] = []  # one entry for each validation
         self.cpu_seconds = 0.0  # of this process, in training and not in validation
-        self.scores: dict[str, MeanMetric] = {}
+        self.scores: dict[str, Metric] = {}
         self.tested: dict[str, float] = {}
-        self._losses: list[Tensor] = []
+        self._losses: list[Tensor] = []  # since the last validation
+        self._epoch = self._batch = 0  # how many are finished, and how many within the next
+
+    @property
+    def unscored(self) -> bool:
+        """Whether the weights have been trained since they were last validated."""
+        return bool(self._losses)
 
     @abstractmethod
     def training_batch(self, step: int) -> Batch:
@@ -74,6 +80,13 @@ class Learner(LightningModule, ABC):
     def measure(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The loss and the metric of each example, both `[B]`."""
 
+    def new_score(self, name: str) -> Metric:
+        """What gathers the metric of a set's examples.
+
+        Sums and counts, so that processes with unequal shares still give the true mean.
+        """
+        return MeanMetric("error")
+
     def train_dataloader(self) -> DataLoader[Batch]:
         if self.batch_size % self.trainer.world_size:
             raise ValueError(
@@ -82,8 +95,9 @@ class Learner(LightningModule, ABC):
             )
 
         def epoch() -> Iterator[Batch]:
-            first = len(self.history) * self.steps_per_epoch
-            return map(self.training_batch, range(first, first + self.steps_per_epoch))
+            first = self._epoch * self.steps_per_epoch
+            steps = range(first + self._batch, first + self.steps_per_epoch)
+            return map(self.training_batch, steps)
 
         return self._loader(epoch)
 
@@ -105,39 +119,53 @@ class Learner(LightningModule, ABC):
         schedule = LambdaLR(optimizer, partial(_pace, total=self.epochs * self.steps_per_epoch))
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
-    def on_train_epoch_start(self) -> None:
+    def on_train_start(self) -> None:
+        if self._batch:  # The loader drew a number as it began, which it does not within an epoch.
+            torch.set_rng_state(self._random)
+        self._start_clock()
+
+    def _start_clock(self) -> None:
         self._started = time.process_time()
+
+    on_train_epoch_start = on_validation_end = _start_clock
 
     def training_step(self, batch: Batch) -> Tensor:
         loss = self.measure(batch)[0].mean()
         self._losses.append(loss.detach())
+        self._batch += 1
         return loss
 
+    def on_train_batch_end(self, *_: Any) -> None:
+        started, self._started = self._started, time.process_time()
+        self.cpu_seconds += self._started - started
+
     def on_validation_epoch_start(self) -> None:
-        if self._losses:
-            self.cpu_seconds += time.process_time() - self._started
-            if not (loss := self._mean_loss()).isfinite():
-                raise ValueError(f"the training loss became {loss}; lower training.learning_rate")
+        if self.unscored:
+            self._finite_losses()  # Or the metric would fail, with a message that helps less.
         self._open_scores(["validation"])
 
     def validation_step(self, batch: Batch) -> None:
         self._score("validation", batch)
 
     def on_validation_epoch_end(self) -> None:
-        self.log(f"validation/{self.metric}", self.scores["validation"].compute(), sync_dist=True)
-
-    def on_train_epoch_end(self) -> None:
-        loss = self._mean_loss()
+        score = self.scores["validation"].compute()
+        self.log(f"validation/{self.metric}", score, sync_dist=True)
+        if not self.unscored or self.trainer.sanity_checking:
+            return
+        loss = self._finite_losses().mean()
         self._losses.clear()
-        self.log("train/loss", loss, sync_dist=True)
-        score = float(self.scores["validation"].compute())
+        if self.trainer.state.fn == "fit":
+            self.log("train/loss", loss, sync_dist=True)
         record = {"step": self.global_step, "cpu_seconds": self.cpu_seconds, "loss": float(loss)}
-        self.history.append(record | {self.metric: score})
+        self.history.append(record | {self.metric: float(score)})
         self.print(
-            f"epoch {len(self.history)}/{self.epochs}: loss {loss:.4g}, "
-            f"validation {self.metric} {score:.4g}",
+            f"epoch {self._epoch + bool(self._batch)}/{self.epochs}: loss {loss:.4g}, "
+            f"validation {self.metric} {float(score):.4g}",
             flush=True,
         )
+
+    def on_train_epoch_end(self) -> None:
+        self._epoch, self._batch = self._epoch + 1, 0
 
     def on_test_epoch_start(self) -> None:
         self._open_scores(list(self.test_sets()))
@@ -148,23 +176,52 @@ class Learner(LightningModule, ABC):
     def on_test_epoch_end(self) -> None:
         self.tested = {name: float(score.compute()) for name, score in self.scores.items()}
 
-    def _mean_loss(self) -> Tensor:
-        return self.trainer.strategy.reduce(torch.stack(self._losses).mean())
+    def _finite_losses(self) -> Tensor:
+        """Each step's loss since the last validation, over all processes."""
+        losses = torch.stack([loss.to(self.device) for loss in self._losses])
+        losses = self.trainer.strategy.reduce(losses)
+        if not (loss := losses.mean()).isfinite():
+            raise ValueError(f"the training loss became {loss}; lower training.learning_rate")
+        return losses
 
     def _open_scores(self, names: list[str]) -> None:
-        """Sums and counts, so that processes with unequal shares still give the true mean."""
-        self.scores = {name: MeanMetric("error").to(self.device) for name in names}
+        self.scores = {name: self.new_score(name).to(self.device) for name in names}
 
     def _score(self, name: str, batch: Batch) -> None:
         values = self.measure(batch)[1] if len(batch[0]) else torch.empty(0, device=self.device)
         self.scores[name].update(values.float())
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # This also keeps diverged weights from replacing a good checkpoint.
+        losses = list(self._finite_losses().cpu()) if self.unscored else []
         checkpoint.update(settings=self.settings, history=self.history)
+        checkpoint["progress"] = {
+            "epoch": self._epoch,
+            "batch": self._batch,
+            "losses": losses,
+            "cpu_seconds": self.cpu_seconds,
+            "random": torch.get_rng_state(),  # for dropout
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history = checkpoint["history"]
-        self.cpu_seconds = self.history[-1]["cpu_seconds"]
+        self.history, saved = checkpoint["history"], progress(checkpoint)
+        self._epoch, self._batch = saved["epoch"], saved["batch"]
+        self._losses, self.cpu_seconds = saved["losses"], saved["cpu_seconds"]
+        self._random = saved.get("random", torch.get_rng_state())
+        torch.set_rng_state(self._random)
+
+
+def progress(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """How far training had come. Version 0.1 saved only at the end of a validated epoch."""
+    if "progress" in checkpoint:
+        return checkpoint["progress"]
+    history = checkpoint["history"]
+    return {
+        "epoch": len(history),
+        "batch": 0,
+        "losses": [],
+        "cpu_seconds": history[-1]["cpu_seconds"],
+    }
 
 
 class _Share(IterableDataset[Batch]):

@@ -1,10 +1,7 @@
 """Checkpoints, resume and DDP, on a small adding problem."""
 
 import json
-import os
 import signal
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -12,17 +9,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from laplace_nn.experiments.launch import CONFIGS, compose, launch
 from laplace_nn.experiments.runner import train
+from tests.experiments.training.small import SMALL, outcome, python, weights
 
-# 101 and 203 rows leave the second process with an empty share, and with a smaller one.
-SMALL = (
-    "experiment=adding",
-    "data.length=20",
-    "data.validation_size=101",
-    "data.test_size=203",
-    "training.epochs=4",
-    "training.steps_per_epoch=6",
-    "training.learning_rate=0.1",
-)
 KILLED_AT_STEP_15 = """
 import os, signal, sys
 from laplace_nn.cli import main
@@ -35,30 +23,6 @@ def die(self, *_):
 Adding.on_train_batch_start = die
 main(["run", *sys.argv[1:]])
 """
-
-
-@pytest.fixture(scope="module")
-def whole(tmp_path_factory):
-    """The folder and the results of a run in one process that nothing interrupts."""
-    folder = tmp_path_factory.mktemp("whole")
-    return folder, train(compose(*SMALL, f"output_dir={folder}"))
-
-
-def outcome(results):
-    """All that does not depend on the clock."""
-    curve = [epoch[key] for epoch in results["history"] for key in ("step", "loss", "mse")]
-    return [*curve, results["best_step"], results["validation"], *results["test"].values()]
-
-
-def weights(folder):
-    return torch.load(folder / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
-
-
-def python(*arguments, threads):
-    loopback = {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
-    environment = os.environ | loopback | {"OMP_NUM_THREADS": str(threads)}
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
 
 
 def test_a_run_keeps_its_best_epoch_and_its_curves(whole):
@@ -130,6 +94,10 @@ def test_two_processes_resume_the_work_of_one_and_agree_with_it(whole, run, tmp_
         (["checkpoint={run}/absent.ckpt"], "no checkpoint file"),
         (["model=cnn"], "one of timeline, lstm"),
         (["resume=maybe"], "true or false"),
+        (["+trainer.callbacks=EarlyStopping"], "must hold Callback objects"),
+        (["+trainer.enable_checkpointing=false"], "cannot be turned off"),
+        (["+trainer.limit_val_batches=0"], "cannot be turned off"),
+        (["+trainer.max_steps=0"], "no training step"),
         (["training.batch_size=0"], "batch_size must be at least 1"),
         (["training.learning_rate=1e30"], "lower training.learning_rate"),
     ],
