@@ -1,5 +1,6 @@
 """Train or resume a `Learner`, keep its best epoch, and evaluate that."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ _NEEDED = {
 }
 
 
-def fit(run: Run, kind: type[Learner], **sizes: Any) -> Results:
+def fit(run: Run, kind: Callable[..., Learner], **sizes: Any) -> Results:
     """Run the config's `model` as a `kind`. `sizes` are further arguments of its network."""
     cfg, settings = run.cfg, _settings(run)
     for key in ("resume", "test"):
