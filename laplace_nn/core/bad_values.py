@@ -4,12 +4,14 @@ Where reading them is free, they raise, and nothing is stored. Elsewhere, as on 
 compiled graph, the bad batch row is kept out of the state, and its output is NaN.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from laplace_nn.core import checks
+from laplace_nn.ops.inspection import on_host
 
 
 def per_row(values: Tensor, like: Tensor) -> Tensor:
@@ -41,6 +43,8 @@ def screen_input(
 def screen_state(after: Sequence[Tensor], before: Callable[[int], Tensor]) -> Sequence[Tensor]:
     """Apply the rule after the work: a row of `after` that is not finite goes back to what
     `before` gives for the index of that part. Counters, being whole numbers, go on."""
+    if on_host(after[0]) and all(math.isfinite(part.detach().sum()) for part in after):
+        return after  # the usual case, at the least cost to a single step
     sums = [part.detach().flatten(1).sum(1) for part in after if part.is_floating_point()]
     valid = sum(sums[1:], sums[0]).isfinite()
     if checks.require(valid, "x holds NaN, infinite or huge values; the state is unchanged"):

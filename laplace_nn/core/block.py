@@ -3,16 +3,16 @@
 from abc import ABC, abstractmethod
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from laplace_nn.core import checks
-from laplace_nn.core.module import full_precision
+from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.core.recurrent import Recurrent, checked_steps
 from laplace_nn.ops.chunks import since_reset
 from laplace_nn.ops.system import invert
 
 
-class Block(nn.Module, ABC):
+class Block(LaplaceModule, ABC):
     """Maps `[B,T,in_features]` to `[B,T,out_features]`. All its state is in `memory`."""
 
     def __init__(self, in_features: int, out_features: int, memory: Recurrent) -> None:

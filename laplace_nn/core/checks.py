@@ -79,7 +79,9 @@ def steps(x: Tensor, dt: Times | None, *, wait: bool = False) -> tuple[Tensor, T
     if dt is None:
         return x, None
     gaps = _as_times(dt, x.device)
-    if gaps.shape not in ((), x.shape[1:2], (1, x.shape[1]), x.shape[:2]):
+    # One axis at a time, or a trace would have to promise that B and T differ.
+    fitting = gaps.ndim <= 2 and (not gaps.ndim or gaps.shape[-1] == x.shape[1])
+    if not fitting or (gaps.ndim == 2 and gaps.shape[0] != x.shape[0] and gaps.shape[0] != 1):
         raise ValueError(
             f"dt must have shape [B,T] = {list(x.shape[:2])}, or [T], or be one number; "
             f"got {list(gaps.shape)}"

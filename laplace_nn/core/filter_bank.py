@@ -1,12 +1,13 @@
 """The constants of one `Timescales`, held where `.to()` finds them."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import asdict, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from laplace_nn.core import checks
+from laplace_nn.core import checks, settings
 from laplace_nn.core.module import LaplaceModule
 from laplace_nn.core.timescales import Timescales, design
 from laplace_nn.ops.discrete import TABLE_STEPS, DiscreteSystem
@@ -29,6 +30,8 @@ class FilterBank(LaplaceModule):
     rates: Tensor
     weights: Tensor
     initial_taus: Tensor
+    any_range = False  # set by a layer whose weights belong to no unit, but to their spacing
+    _recorded = ("scales", "dt")
 
     def __init__(
         self,
@@ -48,6 +51,7 @@ class FilterBank(LaplaceModule):
         self._register_constant("weights", system.weights, exact=True)
         self._register_constant("initial_taus", taus, exact=True)
         self.stretch = nn.Parameter(torch.zeros(len(system.rates))) if learnable else None
+        self._fixed: DiscreteSystem | None = None
         self.carried = dtype  # the least for a state that lives from call to call
         if dt is not None:
             self.dt = checks.positive("dt", dt)
@@ -59,6 +63,7 @@ class FilterBank(LaplaceModule):
                     tables = build_tables(self._outputs(system), self.dt, TABLE_STEPS, taus)
                 for name, table in zip(Tables._fields, tables, strict=True):
                     self._register_constant(name, table)
+                self._gather()
 
     def reset_parameters(self) -> None:
         """Go back to the initial taus."""
@@ -68,7 +73,10 @@ class FilterBank(LaplaceModule):
     def steps(
         self, x: Tensor, dt: checks.Times | None, *, wait: bool = False
     ) -> tuple[Tensor, Tensor | None]:
-        """`checks.steps`, with a warning where one number for `dt` does not suit these units."""
+        """`checks.steps`, with a warning where one number for `dt` does not suit these units.
+        A boolean `dt` is a padding mask, in which true is one step of the bank's own `dt`."""
+        if isinstance(dt, Tensor) and dt.dtype == torch.bool:
+            dt = dt.double() * self.dt
         checked = checks.steps(x, dt, wait=wait)
         if isinstance(dt, float | int) and dt > 0 and not torch.compiler.is_compiling():
             self.warn_if_undersampled(dt)
@@ -92,6 +100,7 @@ class FilterBank(LaplaceModule):
 
     @property
     def system(self) -> System:
+        self._catch_up()
         system = self._kind(self.rates, self.weights)
         if self.stretch is None:
             return system
@@ -102,13 +111,33 @@ class FilterBank(LaplaceModule):
     @property
     def taus(self) -> Tensor:
         """The present peak times, float64."""
+        self._catch_up()
         return self.initial_taus * (1 if self.stretch is None else self.stretch.double().exp())
 
     @property
     def discrete(self) -> DiscreteSystem:
-        fixed = self.stretch is None
-        tables = Tables(*(getattr(self, name) for name in Tables._fields)) if fixed else None
-        return DiscreteSystem(self._outputs(self.system), self.dt, self._precision, tables)
+        self._catch_up()
+        return self._fixed or DiscreteSystem(self._outputs(self.system), self.dt, self._precision)
+
+    def _gather(self) -> None:
+        """Put the constants of fixed taus together once, and not at every step."""
+        tables = Tables(*(getattr(self, name) for name in Tables._fields))
+        self._fixed = DiscreteSystem(self._outputs(self.system), self.dt, self._precision, tables)
+
+    def _move(self, device: torch.device, precision: torch.dtype) -> None:
+        super()._move(device, precision)
+        if self._fixed is not None:
+            with torch.inference_mode(False):
+                self._gather()
+
+    def _settings(self) -> dict[str, Any]:
+        return asdict(self.scales) | ({"dt": self.dt} if hasattr(self, "dt") else {})
+
+    def _compare_settings(self, saved: dict[str, Any], streaming: bool) -> None:
+        own = self._settings()
+        if saved and self.any_range and not streaming:
+            saved, own = _without_range(saved), _without_range(own)
+        settings.compare(saved, own)
 
     def _outputs(self, system: System) -> System:
         return Exposed.of(system) if self.exposed else system
@@ -127,14 +156,6 @@ class FilterBank(LaplaceModule):
         checks.tensor("state", state, "B,N,G,S", B=x.shape[0], N=x.shape[2], G=groups, S=size)
         return state.to(torch.promote_types(dtype, state.dtype))
 
-    def check_device(self, x: Tensor) -> None:
-        """`x` is where the layer is."""
-        if x.device != self.rates.device:
-            raise ValueError(
-                f"the input is on {x.device} but the layer is on {self.rates.device}; "
-                "move one of them with .to(), or a layer built on meta with .to_empty()"
-            )
-
     def check_state(self, state: Tensor) -> None:
         """`state` is a Laplace state of these timescales, with any leading axes."""
         if not isinstance(state, Tensor) or not state.is_floating_point():
@@ -148,3 +169,11 @@ class FilterBank(LaplaceModule):
     def __repr__(self) -> str:
         promoted = ", float64 state" if self.carried == torch.float64 else ""
         return f"{self.scales}{promoted}{'' if self.stretch is None else ', learnable'}"
+
+
+def _without_range(recorded: dict[str, Any]) -> dict[str, Any]:
+    rest = dict(recorded)
+    span, steps = rest.pop("tau_max") / rest.pop("tau_min"), max(rest.pop("n_taus") - 1, 1)
+    return {
+        "a ratio between neighbouring taus (from tau_min, tau_max and n_taus)": span ** (1 / steps)
+    } | rest

@@ -124,7 +124,7 @@ class Hebbian(LaplaceModule, ABC):
     ) -> tuple[Tensor, Tensor | None]:
         """Check the shapes. Returns `x` in at least float32, and its gaps."""
         checks.tensor("x", x, "B,T,N", N=self.n_features)
-        self.units.check_device(x)
+        self.check_device(x)
         return self.units.steps(x.to(torch.promote_types(x.dtype, self._precision)), dt, wait=wait)
 
     def _storable(

@@ -64,6 +64,7 @@ class EdgeBumpAttractor(LaplaceModule):
     bump_weights: Tensor | None
     activity: Tensor
     clock: Tensor
+    _recorded = ("start", "ratio", "dt")
 
     def __init__(
         self,
@@ -240,10 +241,7 @@ class EdgeBumpAttractor(LaplaceModule):
 
     def _begin(self, velocity: Tensor, state: State | None) -> State:
         checks.tensor("velocity", velocity, "B,T")
-        if velocity.device != self.rest.device:
-            raise ValueError(
-                f"velocity is on {velocity.device} but the layer is on {self.rest.device}"
-            )
+        self.check_device(velocity, "velocity")
         dtype = torch.promote_types(velocity.dtype, self._precision)
         size = 2 * velocity.numel() * self.rest.numel() * dtype.itemsize
         checks.fits("the activity", size, velocity.device, "run it in pieces, with stateful=True")

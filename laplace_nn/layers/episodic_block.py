@@ -276,7 +276,7 @@ class EpisodicBlock(LaplaceModule):
 
     def _check(self, x: Tensor) -> None:
         checks.tensor("x", x, "B,T,N", N=self.in_features)
-        self.episodic_units.check_device(x)
+        self.check_device(x)
 
     def _check_memory(self, x: Tensor) -> None:
         """Each chunk holds a few copies of the synapses, and each step a few outer products."""

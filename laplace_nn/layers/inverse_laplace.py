@@ -1,5 +1,8 @@
 """From the Laplace state to the timeline."""
 
+from collections.abc import Callable
+from typing import Self
+
 import torch
 from torch import Tensor, nn
 
@@ -21,15 +24,14 @@ class InverseLaplace(nn.Module):
     torch.Size([1, 20, 3, 4])
     """
 
-    like: Tensor
-
     def __init__(self, scales: Timescales) -> None:
         super().__init__()
         self.scales, self.units = scales, FilterBank(scales)
-        self.register_buffer("like", torch.empty(0), persistent=False)
+        self._dtype = torch.get_default_dtype()
 
     def forward(self, state: Tensor) -> Tensor:
         self.units.check_state(state)
+        self.units.check_device(state)
         if state.dtype != torch.promote_types(state.dtype, self.units.least):
             raise ValueError(
                 f"{self.scales.method} of order {self.scales.order} cannot be inverted accurately "
@@ -37,4 +39,8 @@ class InverseLaplace(nn.Module):
             )
         with full_precision(state):
             timeline = invert(self.units.system, state)
-        return timeline.to(self.like.dtype) if state.dtype == self.units.least else timeline
+        return timeline.to(self._dtype) if state.dtype == self.units.least else timeline
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._dtype = fn(torch.empty(0, dtype=self._dtype, device=self.units._device)).dtype
+        return super()._apply(fn, recurse)

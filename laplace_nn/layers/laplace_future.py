@@ -71,6 +71,7 @@ class LaplaceFuture(LaplaceModule):
     """
 
     log_rho: Tensor
+    _recorded = ("dt", "resolution")
 
     def __init__(
         self,
@@ -390,7 +391,7 @@ class LaplaceFuture(LaplaceModule):
 
     def _prepare(self, given: EventInput, held: dict[str, Tensor]) -> tuple[Model, State, Steps]:
         """The arguments of a `stream` function."""
-        self.units.check_device(given.x)
+        self.check_device(given.x)
         dtype = held["lags"].dtype if "lags" in held else self._precision
         x = given.amounts(self.n_features, torch.promote_types(given.x.dtype, dtype))
         gaps, whole = self._layout.gaps(x, given.dt, self.dt)
@@ -410,7 +411,7 @@ class LaplaceFuture(LaplaceModule):
         x, (rows, steps) = given.x.detach(), given.x.shape[:2]
         if not is_concrete(x):
             raise ValueError(f'pairs="{self.pairs}" reads the events, so they cannot be traced')
-        self.units.check_device(x)
+        self.check_device(x)
         empty = torch.zeros((), dtype=torch.float64, device=x.device)
         parts = {
             "latest": empty.expand(rows, self.n_features),

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from laplace_nn.core import checks, seeding
+from laplace_nn.core import checks, reruns, seeding
 from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.ops import least_squares
 from laplace_nn.ops.inspection import on_host
@@ -57,6 +57,8 @@ class ReservoirMemory(LaplaceModule):
     feedback_weights: Tensor  # [H,F]
     readout: Tensor  # W_out [H,F+N]
     root: Tensor  # of FORCE's P, [H,H]
+    holds_stream = False
+    _recorded = ("dt", "substeps", "pulse_frames", "decimals")
 
     def __init__(
         self,
@@ -137,6 +139,7 @@ class ReservoirMemory(LaplaceModule):
         self._check("cue", cue, "B,C", C=self.n_cues)
         checks.tensor("features", features, "B,T,F", B=len(cue), F=self.n_features)
         checks.tensor("frames", frames, "B,T,N", B=len(cue), T=features.shape[1], N=self.n_outputs)
+        reruns.refuse(self)
         real = self._real_steps(features, lengths)
         size = (self.n_neurons + 2 * len(real)) * (self.n_neurons + self.n_outputs)
         checks.fits("learning", 8 * size, cue.device, "use smaller frames or fewer at a time")
@@ -281,8 +284,7 @@ class ReservoirMemory(LaplaceModule):
 
     def _check(self, name: str, value: Tensor, axes: str, wait: bool = False, **sizes: int) -> None:
         checks.tensor(name, value, axes, **sizes)
-        if value.device != (device := self.cue_weights.device):
-            raise ValueError(f"{name} is on {value.device} but the layer is on {device}")
+        self.check_device(value, name)
         checks.require(value.isfinite(), f"{name} holds NaN or infinite values", wait=wait)
 
     def _check_written(self) -> None:

@@ -48,6 +48,7 @@ class ScaleInvariantBlock(Block):
         bias: bool = True,
     ) -> None:
         super().__init__(in_features, out_features, WorkingMemory(scales, dt, stateful))
+        self.memory.units.any_range = True
         span = (checks.count("kernel_size", kernel_size) - 1) * checks.count("dilation", dilation)
         if scales.n_taus < span + 2:
             raise ValueError(
@@ -61,8 +62,8 @@ class ScaleInvariantBlock(Block):
     def widen(self, tau_min: float | None = None, tau_max: float | None = None) -> Self:
         """Add units at the same spacing, in place, until they reach `tau_min` and `tau_max`.
 
-        The weights stay, and so do the units there were. The range is not in the `state_dict`:
-        to load a widened block, widen the new one too.
+        The weights stay, and so do the units there were. A `state_dict` loads at any range of
+        the same spacing, and does not change it: to restore a widened block, widen the new one.
         """
         old, scales = self.memory, self.memory.scales
         if old.state.ndim > 1:
@@ -83,6 +84,7 @@ class ScaleInvariantBlock(Block):
             n_taus=scales.n_taus + below + above,
         )
         memory = WorkingMemory(wider, old.dt, old.stateful)
+        memory.units.any_range = True
         self.memory = memory.to(next(self.filters.parameters())).train(self.training)
         return self
 

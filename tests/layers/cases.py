@@ -1,7 +1,7 @@
 """The layers that the contract tests run on. Each `cases_*.py` lists some as `CASES`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
@@ -19,7 +19,11 @@ class Case:
     tolerance: float = 1e-5  # between two ways to the same result, as a share of the largest value
     learnable: bool = True
     thorough: bool = False  # also worth the seconds that compiling and exporting take
-    exempt: dict[str, str] = field(default_factory=dict)  # test name: why it cannot apply
+
+    @property
+    def has_weights(self):
+        """Learned weights follow casts and autocast, as those of torch.nn do."""
+        return any(True for _ in self.build().parameters())
 
     def input(self, batch=2, steps=40, dtype=torch.float32):
         return torch.randn(batch, steps, FEATURES, dtype=dtype)

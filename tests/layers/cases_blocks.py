@@ -4,15 +4,6 @@ from laplace_nn import EpisodicBlock, ScaleInvariantBlock, TimelineBlock, Timesc
 from tests.layers.cases import FEATURES, Case
 from tests.layers.cases_core import ORDERS
 
-# Learned weights behave as in torch.nn. test_blocks.py checks what holds of each instead.
-EXEMPT = {
-    "test_autocast_changes_nothing": "autocast runs the learned weights in half precision",
-    "test_half_precision_spares_constants_and_state": "a cast rounds the learned weights",
-    "test_double_recovers_full_precision": "float32 weights refuse float64 input",
-    "test_meta_device": "to_empty leaves the learned weights without values",
-    "test_a_state_dict_of_other_sizes_is_refused_whole": "torch loads the weights that fit",
-}
-
 
 def _same_weights(block, *arguments, **fixed):
     def build(**settings):
@@ -26,7 +17,7 @@ def _same_weights(block, *arguments, **fixed):
 def _cases(method):
     working = Timescales(4, 16, 4, ORDERS[method], method)
     episodic = Timescales(10, 60, 3, ORDERS[method], method, g=1)
-    shared = {"thorough": method == "post", "exempt": EXEMPT}
+    shared = {"thorough": method == "post"}
     # Without a bias, the tolerances measure the memory's part alone.
     timeline = _same_weights(TimelineBlock, working, bias=False)
     invariant = _same_weights(ScaleInvariantBlock, working, kernel_size=2, bias=False)

@@ -1,7 +1,5 @@
 """The blocks against their equations, and what they promise beyond the layers' contract."""
 
-import copy
-
 import pytest
 import torch
 from hypothesis import example, given, settings
@@ -132,47 +130,19 @@ def test_a_transient_block_writes_a_held_item_once():
 
 @every_block
 @pytest.mark.parametrize("cast", [False, True], ids=["autocast", "bfloat16"])
-def test_half_precision_stays_close_and_spares_the_state(block, cast):
-    layer, x = block.build(stateful=True), block.input().bfloat16()
+def test_last_follows_half_precision(block, cast):
+    layer, x = block.build(), block.input().bfloat16()
     expected = block.build()(x.float())
     with torch.autocast("cpu", torch.bfloat16, enabled=not cast):
         y = layer.bfloat16()(x) if cast else layer(x.float())
         last = layer.last(x if cast else x.float())
     assert y.dtype == last.dtype == torch.bfloat16
-    block.assert_close(y.float(), expected, 0.04)
     block.assert_close(last.float(), expected[:, -1], 0.1)
-    assert all(buffer.element_size() >= 4 for buffer in layer.buffers())
 
 
 @every_block
-def test_double_recovers_the_constants(block):
-    layer, x = block.build(stateful=True).half().double(), block.input(dtype=torch.float64)
-    exact = block.build().double()
-    exact.load_state_dict(layer.state_dict())
-    block.assert_close(block.join([layer(part) for part in x.split(7, 1)]), exact(x), 1e-11)
-
-
-@every_block
-def test_built_on_meta_and_then_loaded(block):
-    with torch.device("meta"):
-        layer = block.build(stateful=True)
-    x, real = block.input(), block.build()
-    assert layer(x.to("meta")).shape == (2, 40, 4)
-    assert layer.last(x.to("meta")).is_meta
-    layer.to_empty(device="cpu").load_state_dict(real.state_dict())
-    assert torch.equal(layer(x), real(x))
-
-
-@every_block
-def test_a_state_of_other_sizes_is_refused(block):
-    layer = block.build()
-    layer.stateful = True
-    layer(block.input())
-    before = copy.deepcopy(layer.state_dict())
-    wrong = {k: v[..., 1:] if k.endswith("state") else v for k, v in before.items()}
-    with pytest.raises(RuntimeError, match="does not fit this layer"):
-        layer.load_state_dict(wrong)
-    torch.testing.assert_close(layer.state_dict(), before, rtol=0, atol=0)
+def test_last_on_meta(block):
+    assert block.build().to("meta").last(block.input().to("meta")).shape == (2, 4)
 
 
 @pytest.mark.parametrize(

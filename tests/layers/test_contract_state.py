@@ -133,8 +133,8 @@ def test_a_state_dict_of_other_sizes_is_refused_whole(case):
     layer = case.build(stateful=True)
     layer(case.input())
     before = snapshot(layer)
-    wrong = {name: value + 1 for name, value in before.items()}
-    name = next(name for name, value in wrong.items() if name.endswith("state"))
+    wrong = {name: value + value.is_floating_point() for name, value in before.items()}
+    name = next(name for name, value in layer.named_buffers() if value.ndim > 2)
     wrong[name] = wrong[name][..., 1:]
     with pytest.raises(RuntimeError, match="does not fit this layer"):
         layer.load_state_dict(wrong)

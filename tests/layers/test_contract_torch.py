@@ -62,12 +62,37 @@ def test_vmap_at_a_size_that_is_compiled():
     torch.testing.assert_close(torch.func.vmap(layer)(x)[:, 0], layer(x[:, 0]))
 
 
-def test_autocast_changes_nothing(case):
+def constants(layer):
+    parts = layer.named_modules()
+    return {
+        (path, k): v for path, part in parts for k, v in vars(part).items() if torch.is_tensor(v)
+    }
+
+
+def copy_weights(source, target):
+    target.load_state_dict(dict(source.named_parameters()), strict=False)
+    return target
+
+
+def assert_only_the_weights_were_rounded(case, outputs, expected, layer, plain):
+    """A layer without weights gives exactly what it would in float32."""
+    rounding = 0.04 if case.has_weights else 0
+    states = zip(layer.buffers(), plain.buffers(), strict=True)
+    for value, exact in [*zip(outputs, expected, strict=True), *states]:
+        scale = float(exact.detach().abs().max()) if exact.numel() else 0
+        torch.testing.assert_close(value, exact.to(value.dtype), rtol=0, atol=rounding * scale)
+    assert [state.dtype for state in layer.buffers()] == [state.dtype for state in plain.buffers()]
+    assert constants(plain)
+    torch.testing.assert_close(constants(layer), constants(plain), rtol=0, atol=0)
+
+
+def test_autocast_reaches_only_learned_weights(case):
     x, plain, layer = case.input(), case.build(stateful=True), case.build(stateful=True)
     with torch.autocast("cpu", dtype=torch.bfloat16):
         outputs = layer(x), layer(x, dt=0.5), layer.scan(x)[0]
-    for y, expected in zip(outputs, (plain(x), plain(x, dt=0.5), plain.scan(x)[0]), strict=True):
-        assert torch.equal(y, expected)
+    expected = plain(x), plain(x, dt=0.5), plain.scan(x)[0]
+    assert case.has_weights or outputs[0].dtype == expected[0].dtype
+    assert_only_the_weights_were_rounded(case, outputs, expected, layer, plain)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
@@ -77,16 +102,16 @@ def test_half_precision_spares_constants_and_state(case, dtype):
     layer(x.float())
     y, expected = layer.to(dtype)(x), plain(x.float())
     assert y.dtype == dtype or isinstance(layer, LaplaceEncoder)
-    assert torch.equal(y, expected.to(y.dtype))
-    torch.testing.assert_close(layer.state_dict(), plain.state_dict(), rtol=0, atol=0)
+    assert_only_the_weights_were_rounded(case, [y], [expected], layer, plain)
 
 
 def test_double_recovers_full_precision(case):
     x = case.input(dtype=torch.float64)
     layer = case.build(stateful=True).half().float().double()
+    exact = copy_weights(layer, case.build().double()) if case.has_weights else case.build()
     parts = case.join([layer(part) for part in x.split(7, 1)])
     assert parts.dtype == torch.float64
-    case.assert_close(parts, case.build()(x), 1e-11 if case.tolerance < 1e-4 else None)
+    case.assert_close(parts, exact(x), 1e-11 if case.tolerance < 1e-4 else None)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
@@ -110,8 +135,8 @@ def test_meta_device(case):
         layer = case.build(stateful=True)
     assert all(value.is_meta for value in run_every_path(layer, case.input().to("meta")))
     layer.reset()
-    x = case.input()
-    assert torch.equal(layer.to_empty(device="cpu")(x), case.build(stateful=True)(x))
+    x, real = case.input(), case.build(stateful=True)
+    assert torch.equal(copy_weights(real, layer.to_empty(device="cpu"))(x), real(x))
 
 
 def test_fake_cuda_needs_no_host_values(main_case):

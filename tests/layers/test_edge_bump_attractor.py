@@ -100,7 +100,7 @@ def test_any_split_gives_the_same_noisy_run(cuts):
         explicit.append(output)
     assert torch.equal(torch.cat(explicit, 1), plain(velocity))
     assert torch.equal(torch.cat([stateful(part) for part in parts], 1), plain(velocity))
-    assert not any(value.numel() for value in plain.state_dict().values())
+    assert plain.activity.numel() == plain.clock.numel() == 0
 
 
 def test_state_dict_and_copies_go_on_alike():

@@ -221,7 +221,7 @@ def test_a_dense_store_that_cannot_fit():
     memory = EpisodicTimeline(200_000, WORKING, EPISODIC, storage="dense")
     with pytest.raises(MemoryError, match=r'needs [\d,.]+ GB.*storage="history"'):
         memory.write(torch.ones(1, 1, 200_000))
-    assert all(value.numel() == 0 for value in memory.state_dict().values())
+    assert all(v.numel() == 0 for k, v in memory.state_dict().items() if "_extra_state" not in k)
 
 
 def test_associative_scan_learns_from_a_strided_state():

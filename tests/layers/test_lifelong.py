@@ -193,10 +193,14 @@ def test_a_basis_is_loaded_only_with_its_synapses_and_only_if_it_fits():
     other = EpisodicTimeline(2, WORKING, Timescales(60, 5000, 20, g=1), storage="compact")
     memory = EpisodicTimeline(2, WORKING, EPISODIC)
     own = memory.basis.clone()
-    memory.load_state_dict(other.state_dict())
+
+    def as_released():  # without a record of the timescales, which would be refused first
+        return {k: v for k, v in other.state_dict().items() if "_extra_state" not in k}
+
+    memory.load_state_dict(as_released())
     other.write(torch.randn(1, 300, 2))
     with pytest.raises(RuntimeError, match="other episodic timescales"):
-        memory.load_state_dict(other.state_dict())
+        memory.load_state_dict(as_released())
     assert torch.equal(memory.basis, own)
 
     finer = EpisodicTimeline(2, WORKING, EPISODIC, storage="compact", tolerance=1e-5)
