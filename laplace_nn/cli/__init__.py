@@ -10,6 +10,8 @@ from typing import Annotated
 import typer
 
 from laplace_nn.cli.errors import describe
+from laplace_nn.cli.forget import forget
+from laplace_nn.cli.index import index
 from laplace_nn.cli.info import info
 from laplace_nn.cli.locate import locate
 from laplace_nn.cli.options import LenientCommand, printable
@@ -20,7 +22,7 @@ from laplace_nn.cli.run import run
 __all__ = ["main"]
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for command in (remember, recall, locate, info):
+for command in (remember, index, recall, locate, forget, info):
     app.command(cls=LenientCommand)(command)
 app.command()(run)
 

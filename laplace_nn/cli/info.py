@@ -6,26 +6,26 @@ from laplace_nn.cli.options import AsJson, MemoryFile, columns, plural, say_size
 from laplace_nn.core.durations import say_duration
 
 _LISTED = 20
+_GUESSED = {"name": " (dated by its name)", "modified": " (dated by its modification time)"}
 
 
 def info(file: MemoryFile, as_json: AsJson = False) -> None:
     """Check a memory file, and show what it holds."""
-    from laplace_nn import EpisodicTimeline
-    from laplace_nn.video.memory.summary import summarise
+    from laplace_nn.video.memory.summary import summarise_file
 
-    summary = summarise(EpisodicTimeline.load(file), file)
+    summary = summarise_file(file)
     show(summary, _lines(summary), as_json)
 
 
 def _lines(summary: dict[str, Any]) -> list[str]:
     from laplace_nn.storage.memory_file import name_encoder
-    from laplace_nn.video.memory.catalogue import file_name
+    from laplace_nn.video.memory.names import short_names
 
     fps, episodic, recordings = summary["fps"], summary["episodic"], summary["recordings"]
     say = say_duration if fps else "{:g}".format  # Python's unit of time may be anything
     frames = "uncounted" if summary["frames"] is None else f"{summary['frames']:,}"
     size = say_size(summary["size_bytes"])
-    if summary["synapse_bytes"] and not summary["folded"]:
+    if summary["synapse_bytes"] and not (summary["folded"] or fps):
         size += f"; it stops growing at about {say_size(summary['synapse_bytes'])}"
     rows = [
         ["Frames", f"{frames} ({say(summary['frames'] / fps)} at {fps:g} fps)" if fps else frames],
@@ -37,11 +37,14 @@ def _lines(summary: dict[str, Any]) -> list[str]:
     lines = [summary["file"], *columns(rows)]
     if recordings:
         rest = f", the latest {_LISTED} of them" if len(recordings) > _LISTED else ""
+        names = short_names(each["file"] for each in recordings)
         listed = [
             [
-                f"{say(each['ago_seconds'])} ago",
-                say(each["duration_seconds"]),
-                file_name(each["file"]),
+                each["date"][:19].replace("T", " ")
+                if each["date"]
+                else f"{say(each['ago_seconds'])} ago",
+                "photo" if each["still"] and each["date"] else say(each["duration_seconds"]),
+                names[each["file"]] + _GUESSED.get(each["dated_by"], ""),
             ]
             for each in recordings[-_LISTED:]
         ]

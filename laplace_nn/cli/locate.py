@@ -5,15 +5,20 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from laplace_nn.cli.options import AsJson, Device, MemoryFile, MovedWeights, columns, show
+from laplace_nn.cli.options import (
+    AsJson,
+    Device,
+    MemoryFile,
+    MovedWeights,
+    Report,
+    Strict,
+    columns,
+    show_with_report,
+)
 from laplace_nn.core.durations import say_duration
 
 if TYPE_CHECKING:
-    from laplace_nn.video.memory.search import Match
-
-# CLIP's texts and images lie in separate cones, so even a true caption has a low cosine.
-_TEXT_THRESHOLD, _IMAGE_THRESHOLD = 0.25, 0.8
-_MOST_CUE_FRAMES = 256
+    from laplace_nn.video import Match
 
 
 def locate(
@@ -24,56 +29,39 @@ def locate(
     ] = None,
     threshold: Annotated[
         float | None,
-        typer.Option(
-            help=f"The least cosine that is a match: by default {_TEXT_THRESHOLD} for a text, "
-            f"and {_IMAGE_THRESHOLD} for an image."
-        ),
+        typer.Option(help="The least cosine that is a match. By default it adapts to the memory."),
     ] = None,
     top: Annotated[int, typer.Option(min=1, help="The most matches to show.")] = 10,
+    report: Report = None,
     weights: MovedWeights = None,
     device: Device = None,
+    strict: Strict = False,
     as_json: AsJson = False,
 ) -> None:
     """Find when something was seen."""
-    from laplace_nn.video import embed
-    from laplace_nn.video.memory.search import search
-    from laplace_nn.video.memory.video_memory import VideoMemory
-
     if (text is None) == (image is None):
         raise ValueError("give either --text or --image")
-    if text is not None and not text.strip():
-        raise ValueError("--text is empty")
-    if threshold is None:
-        threshold = _IMAGE_THRESHOLD if text is None else _TEXT_THRESHOLD
-    if not -1 <= threshold <= 1:
-        raise ValueError(f"--threshold is a cosine, from -1 to 1, not {threshold:g}")
-    memory = VideoMemory.load(file)
-    encoder = memory.encoder(weights=weights, device=device)
-    if image is None:
-        cue = encoder.encode_text([str(text)])
-    else:
-        cue = embed(image, encoder, memory.fps).vectors
-    matches, closest = search(memory, cue[:: 1 + len(cue) // _MOST_CUE_FRAMES], threshold, top)
 
-    if matches:
-        lines = ["Best first:", *columns([_row(match) for match in matches])]
+    from laplace_nn.video import VideoMemory
+
+    memory = VideoMemory.load(file, weights=weights, device=device)
+    found = memory.locate(
+        image, text=text, threshold=threshold, top=top, report=report, strict=strict
+    )
+    if found.matches:
+        lines = ["Best first:", *columns([_row(match) for match in found.matches])]
     else:
-        lines = [f"No match: nothing reaches --threshold {threshold:g}. The closest is:"]
-        lines += columns([_row(closest)[:3]])
-    answer = {
-        "matches": [match.as_json() for match in matches],
-        "closest": closest.as_json(),
-        "threshold": threshold,
-    }
-    show(answer, lines, as_json)
+        lines = [f"No match: nothing reaches --threshold {found.threshold:g}. The closest is:"]
+        lines += columns([_row(found.closest)[:3]])
+    show_with_report(found.as_json(), lines, report, as_json)
 
 
 def _row(match: "Match") -> list[str]:
-    rough = f" (give or take {say_duration(match.uncertainty)})" if match.uncertainty >= 0.5 else ""
+    spread, place = match.uncertainty_seconds, match.place
     return [
-        f"{say_duration(match.place.ago_seconds)} ago",
-        f"{match.place}{rough}",
+        place.when,
+        f"{place} (give or take {say_duration(spread)})" if spread >= 0.5 else str(place),
         f"score {match.score:.2f}",
-        f"seen for {say_duration(match.duration)}",
-        f"then {match.following}" if match.following else "",
+        "" if place.photo and place.date else f"seen for {say_duration(match.duration_seconds)}",
+        f"then {match.followed_by}" if match.followed_by else "",
     ]

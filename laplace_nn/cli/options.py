@@ -1,6 +1,7 @@
 """What the memory commands share: options, the reading of loose arguments, and printing."""
 
 import json
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -13,7 +14,7 @@ from typer.core import TyperCommand
 from laplace_nn.core.durations import parse_duration
 
 MemoryFile = Annotated[
-    Path, typer.Argument(metavar="FILE", help="A memory that `remember` made.", readable=False)
+    Path, typer.Argument(metavar="FILE", help="A memory of `remember` or `index`.", readable=False)
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the answer as JSON.")]
 Device = Annotated[
@@ -22,8 +23,20 @@ Device = Annotated[
 MovedWeights = Annotated[
     str | None, typer.Option(metavar="PATH", help="The memory's CLIP weights, if they have moved.")
 ]
+Strict = Annotated[
+    bool, typer.Option("--strict", help="Refuse a damaged file, instead of reading what plays.")
+]
+Report = Annotated[
+    Path | None,
+    typer.Option(metavar="OUT.html", help="Write a page with pictures that play the moments."),
+]
 
+_ONCE = {
+    "--gap": "it comes before every file, so run the command once for each different gap",
+    "--hold": "it holds every still, so run the command once for each different time",
+}
 _DURATIONS = ("--ago", "--gap", "--hold", "--span")
+_TIME_OF_DAY = re.compile(r"\d\d?(:\d\d){1,2}")
 
 
 class LenientCommand(TyperCommand):
@@ -32,25 +45,30 @@ class LenientCommand(TyperCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         words: list[str] = []
         for word in args:
-            if word.startswith(tuple(f"{name}=" for name in (*_DURATIONS, "--label"))):
+            if word.startswith(tuple(f"{name}=" for name in (*_DURATIONS, "--at", "--label"))):
                 words += word.split("=", 1)
                 continue
             option = words[-2] if len(words) > 1 else None
-            if option in _DURATIONS and _continues(words[-1], word):
+            if option and _continues(option, words[-1], word):
                 words[-1] += f" {word}"
             # Where the file does not come first, it would be taken for a label.
             elif option == "--label" and not word.startswith("-") and not args[0].startswith("-"):
                 words += ["--label", word]
             else:
                 words.append(word)
+        for option, reason in _ONCE.items():
+            if words.count(option) > 1:
+                ctx.fail(f"{option} is given more than once; {reason}")
         return super().parse_args(ctx, words)
 
 
-def _continues(duration: str, word: str) -> bool:
-    """Whether `word` is more of the duration. An amount may still lack its unit."""
+def _continues(option: str, value: str, word: str) -> bool:
+    """Whether `word` is more of a date or a duration. An amount may still lack its unit."""
+    if option not in _DURATIONS:
+        return option == "--at" and bool(_TIME_OF_DAY.fullmatch(word))
     for ending in ("", " ms"):
         with suppress(ValueError):
-            parse_duration(f"{duration} {word}{ending}", "")
+            parse_duration(f"{value} {word}{ending}", "")
             return True
     return False
 
@@ -68,6 +86,20 @@ def show(answer: dict[str, Any], lines: Iterable[str], as_json: bool) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     for line in lines:
         print(printable(line).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def show_with_report(
+    answer: dict[str, Any], lines: list[str], report: Path | None, as_json: bool
+) -> None:
+    written = report and str(report.expanduser())
+    show(
+        {**answer, "report": written}, lines + (["", f"Report: {written}"] * bool(report)), as_json
+    )
+
+
+def tell(message: str) -> None:
+    """A remark beside the answer."""
+    print(printable(message), file=sys.stderr)
 
 
 def columns(rows: Sequence[Sequence[str]]) -> list[str]:

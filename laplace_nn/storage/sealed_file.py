@@ -7,6 +7,7 @@ import hashlib
 import json
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -128,7 +129,7 @@ def _read(path: Path) -> Contents:
         raise refusal(path, "it is not a laplace-nn memory file" if size else "it is empty")
     try:
         # This checks that the tensors in the header add up to the file's size, and no more.
-        with safe_open(path, "pt") as file:
+        with _plainly_named(path) as name, safe_open(name, "pt") as file:
             header = file.metadata() or {}
             version = _version(path, header)
             advice = "open it where there is more memory"
@@ -143,6 +144,17 @@ def _read(path: Path) -> Contents:
         return Contents(version, json.loads(text), tensors, header["checksum"])
     except ValueError as error:
         raise refusal(path, f"it is damaged (its description is not JSON: {error})") from error
+
+
+@contextmanager
+def _plainly_named(path: Path) -> Iterator[Path]:
+    """safetensors maps a file into torch only under a path that is valid UTF-8."""
+    if os.fsencode(path).decode(errors="replace") == str(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (link := Path(folder, "memory")).symlink_to(path)
+        yield link
 
 
 def _version(path: Path, header: dict[str, str]) -> int:

@@ -3,19 +3,29 @@
 from laplace_nn.video.clip import ClipEncoder
 from laplace_nn.video.embedding import Embeddings, embed
 from laplace_nn.video.encoder import FrameEncoder
-from laplace_nn.video.errors import EncoderError, MediaError
+from laplace_nn.video.errors import EncoderError, MediaError, MediaWarning
 from laplace_nn.video.frames import Frame, frame_at, read_frames
+from laplace_nn.video.memory.answers import Answer
+from laplace_nn.video.memory.recording import Place
+from laplace_nn.video.memory.roll import Indexed
+from laplace_nn.video.memory.search import Match, Matches
 from laplace_nn.video.memory.video_memory import VideoMemory
 from laplace_nn.video.registry import make_encoder
 from laplace_nn.video.thumbnail import ThumbnailEncoder
 
 __all__ = [
+    "Answer",
     "ClipEncoder",
     "Embeddings",
     "EncoderError",
     "Frame",
     "FrameEncoder",
+    "Indexed",
+    "Match",
+    "Matches",
     "MediaError",
+    "MediaWarning",
+    "Place",
     "ThumbnailEncoder",
     "VideoMemory",
     "embed",

@@ -24,15 +24,23 @@ def test_a_cue_replaces_the_present(cli, trip, clips):
     answer = cli.json("recall", trip, "--ago", "12s", "--cue", clips / "london.mp4")
     assert "filler.mp4" in {Path(step["file"]).name for step in answer["next"]}
     assert "filler" not in cli.json("recall", trip, "--ago", "18s")["next"][0]["file"]
-    assert "loose" in cli.json("recall", trip, "--ago", "38s", "--cue", clips / "rome.png")["note"]
 
 
-def test_a_cue_that_other_footage_may_drown_is_flagged(cli, clips, tmp_path):
+def test_a_cue_that_was_not_seen_around_then_is_no_match(cli, trip, clips, cities):
+    unseen = cli.json("recall", trip, "--ago", "38s", "--cue", cities[2], "--label", *cities)
+    assert (unseen["sight"], unseen["next"], unseen["probabilities"]) == (None, [], {})
+    assert unseen["note"] == "No match: the cue was not seen around then."
+    other = cli.text("recall", trip, "--ago", "8s", "--cue", clips / "paris.mp4")
+    assert "No match" in other and "another time: paris.mp4 at 0:03.9, 36 s ago" in other
+
+
+def test_other_footage_does_not_drown_a_cue(cli, clips, tmp_path):
     remember = ("remember", "--memory", tmp_path / "m", "--encoder", "thumbnail", "--fps", 2)
     cli.text(*remember, clips / "rome.png", "--hold", "10min")
-    cli.text(*remember, clips / "hotel.mp4")
+    cli.text(*remember, clips / "hotel.mp4", clips / "paris.mp4")
     cli.text(*remember, clips / "hotel.mp4", "--gap", "1d")
-    assert "may drown it" in cli.json("recall", tmp_path / "m", "--ago", "1d")["note"]
+    answer = cli.json("recall", tmp_path / "m", "--ago", "1d")
+    assert {step["file"] for step in answer["next"]} == {str(clips / "paris.mp4")}
 
 
 def test_locate_gives_the_file_and_timestamp(cli, trip, clips, tmp_path):
@@ -85,6 +93,8 @@ def test_texts_with_clip_whose_weights_move(cli, parts, cities, tiny_clip, tmp_p
         (["recall", "--ago", "0"], "outside this memory"),
         (["recall", "--ago", "yesterday"], "--ago takes a duration"),
         (["recall"], "--ago"),
+        (["recall", "--ago", "9", "--at", "2019"], "either --ago or --at"),
+        (["recall", "--at", "Tuesday"], "no date"),
         (["recall", "--ago", "9", "--label", "Paris"], "cannot read text"),
         (["recall", "--ago", "9", "--label", "x" * 5000], "cannot read text"),
         (["recall", "--ago", "9", "--label", " "], "--label is empty"),
@@ -123,6 +133,8 @@ def test_the_committed_version_1_file_answers_and_grows(cli, tmp_path, monkeypat
     (match,) = cli.json("locate", path, "--image", "green.png")["matches"]
     assert (match["file"], match["score"]) == ("/videos/green.png", 1)
     assert 270 + 156 <= match["ago_seconds"] <= 280 + 156
+    cli.text("forget", path, "green.png")
+    assert not cli.json("locate", path, "--image", "green.png")["matches"]
 
 
 def test_real_footage_in_parts(cli, real_data, tmp_path):
@@ -157,7 +169,7 @@ def test_loose_arguments(cli, trip, cities):
     assert "/m'" in cli.error("recall", "--ago", "38s", "m")  # a file, not minutes
 
 
-def test_an_answer_that_never_followed_the_cue_is_flagged(cli, real_data, tmp_path):
+def test_similar_scenes_do_not_interfere(cli, real_data, tmp_path):
     trip, file = real_data / "trip", tmp_path / "memory"
     hotel, others = trip / "hotel.mp4", sorted((trip / "filler").iterdir())
     parts = [
@@ -171,4 +183,18 @@ def test_an_answer_that_never_followed_the_cue_is_flagged(cli, real_data, tmp_pa
     ]
     cli.text("remember", *parts, "--memory", file, "--encoder", "thumbnail")
     assert cli.json("recall", file, "--ago", 74)["note"] is None
-    assert "interfere" in cli.json("recall", file, "--ago", 67, "--cue", trip / "paris.mp4")["note"]
+    answer = cli.json("recall", file, "--ago", 67, "--cue", trip / "paris.mp4")
+    assert [step["photo"] for step in answer["next"]] == list(map(str, others[:2]))
+    for unseen in others[9:]:
+        assert "No match" in cli.json("recall", file, "--ago", 50, "--cue", unseen)["note"]
+
+
+def test_a_folder_of_photos_names_each(cli, cities, tmp_path):
+    (folder := tmp_path / "cities").mkdir()
+    london, paris, rome = sorted(shutil.copy(city, folder) for city in cities)
+    cli.text("remember", folder, "--memory", tmp_path / "m", "--encoder", "thumbnail", "--fps", 1)
+    answer = cli.json("recall", tmp_path / "m", "--ago", 2, "--cue", london)
+    assert [(step["file"], step["photo"]) for step in answer["next"]] == [
+        (str(folder), photo) for photo in (paris, rome)
+    ]
+    assert "cities/paris.png" in cli.text("locate", tmp_path / "m", "--image", paris)

@@ -7,8 +7,6 @@ import torch
 
 from laplace_nn import EpisodicTimeline, Timescales
 from laplace_nn.video import ThumbnailEncoder, embed
-from laplace_nn.video.memory import catalogue, keyframes
-from laplace_nn.video.memory.video_memory import VideoMemory
 
 THUMBNAIL = ("--encoder", "thumbnail")
 
@@ -24,7 +22,7 @@ def test_info_lists_what_was_seen(cli, trip, parts):
     assert info["encoder"] == ThumbnailEncoder().identity
     assert [each["file"] for each in info["recordings"]] == list(map(str, parts))
     assert info["recordings"][1]["ago_seconds"] == pytest.approx(40, abs=0.1)
-    assert 0.6e9 < info["synapse_bytes"] < 0.8e9  # the docs give this bound
+    assert (info["synapse_bytes"], info["folded"]) == (None, False)
     assert "40 s ago 4 s paris.mp4" in " ".join(cli.text("info", trip).split())
 
 
@@ -48,7 +46,7 @@ def test_a_single_still_grows_into_days(cli, path, clips, cities):
     assert not cli.json("locate", path, "--image", clips / "filler.mp4", "--threshold", 0.99)[
         "matches"
     ]
-    assert cli.json("recall", path, "--ago", 3)["next"][0]["file"] == paris
+    assert cli.json("recall", path, "--ago", 3)["next"] == []
     for gap, city in [("1 d", "paris"), ("3 d", "london"), ("5 h", None)]:
         cli.text("remember", hotel, "--memory", path, "--gap", *gap.split())
         if city:
@@ -69,17 +67,10 @@ def test_the_gap_comes_before_each_file_but_the_very_first(cli, path, cities):
     assert info["episodic"]["tau_max"] == 3600
 
 
-def test_pictures_and_names_stay_bounded(cli, path, parts, monkeypatch):
-    monkeypatch.setattr(keyframes, "MOST_KEYFRAMES", 12)
-    monkeypatch.setattr(catalogue, "MOST_RECORDINGS", 3)
-    cli.text("remember", *parts[:5], "--memory", path, *THUMBNAIL)
-    memory = VideoMemory.load(path)
-    frames = memory.keyframes
-    assert (len(frames.pictures), len(memory.catalogue.recordings)) == (12, 3)
-    assert frames.covers.sum() == pytest.approx(32)
-    written = memory.timeline.inputs[0, (frames.times * 12).round().long() - 1]
-    torch.testing.assert_close(frames.vectors, written + memory.centre)
-    assert "an unlisted recording" in cli.text("locate", path, "--image", parts[1])
+def test_a_file_that_is_there_already_is_added_with_a_remark(cli, path, cities):
+    assert not cli("remember", cities[0], cities[0], "--memory", path, *THUMBNAIL).err
+    _, out, err = cli("remember", *cities[:2], "--memory", path)
+    assert f"{cities[0]} was already" in err and cities[1] not in err and "from 4 files" in out
 
 
 @pytest.mark.parametrize(
@@ -90,6 +81,7 @@ def test_pictures_and_names_stay_bounded(cli, path, parts, monkeypatch):
         (["--fps", "nan"], "fps must be"),
         (["--span", "1h"], "made with --span"),
         (["--gap", "later"], "--gap takes a duration"),
+        (["--gap", "1h", "--gap=2h"], "--gap is given more than once"),
         (["--hold", "0"], "--hold must be"),
         (["--weights", "openai"], "--weights is for the clip encoder"),
         (["absent.mp4"], "absent.mp4"),

@@ -4,6 +4,9 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from laplace_nn.video import frame_at
+from tests.video.memory import roll
+
 MARKUP = "<img src=x onerror=alert(1)> & {{data}} <!--<script>"
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
 QUIET += ["--disable-background-networking", "--disable-component-update"]
@@ -22,16 +25,18 @@ def browser():
 
 @pytest.fixture
 def visit(browser):
-    """Opens a page, which may not fail, raise a dialog or ask for anything but itself."""
+    """Opens a page, which may not fail, raise a dialog or ask for anything but videos."""
     page, surprises = browser.new_page(offline=True), []
     page.on("pageerror", surprises.append)
     page.on("console", lambda message: surprises.append(message.text))
     page.on("dialog", lambda dialog: (surprises.append(dialog.message), dialog.dismiss()))
-    page.on("request", lambda sent: sent.is_navigation_request() or surprises.append(sent.url))
+    allowed = ("document", "media")
+    page.on("request", lambda sent: sent.resource_type in allowed or surprises.append(sent.url))
 
     def visit(path):
         page.goto(path.as_uri())
-        expect(page.locator("#pointer")).to_be_focused()  # autofocus can come after the load
+        if page.locator("#pointer").count():
+            expect(page.locator("#pointer")).to_be_focused()  # autofocus can come after the load
         return page
 
     yield visit
@@ -67,7 +72,7 @@ def test_markup_stays_text_and_the_videos_are_not_needed(cli, visit, clips, citi
     memory, report = tmp_path / f"{MARKUP}.memory", tmp_path / "report.html"
     (tmp_path / "<").mkdir()
     labels = [shutil.copy(cities[0], tmp_path / folder / "script><b>.png") for folder in "<."]
-    cue = shutil.copy(cities[0], tmp_path / f"{MARKUP}.png")
+    frame_at(video, 1).image.save(cue := tmp_path / f"{MARKUP}.png")
     cli.text("remember", video, video, "--memory", memory, "--encoder", "thumbnail", "--gap", "1h")
     video.unlink()
     options = ("--cue", cue, "--label", *labels, "--report", report)
@@ -85,6 +90,29 @@ def test_markup_stays_text_and_the_videos_are_not_needed(cli, visit, clips, citi
     page.locator("#pointer").fill("25")
     assert "Nothing was recorded" in page.inner_text("#note")
     assert not page.is_visible("#frames")
+
+
+def test_a_roll_s_reports_move_by_day_and_play_the_moment(cli, visit, tmp_path):
+    for year, seed in [(2015, 3), (2021, 4)]:
+        path = tmp_path / "roll" / str(year) / "a #1?.mp4"
+        roll.video(path, [1, 2, seed], creation_time=f"{year}-03-10T12:00:00Z")
+    memory, report, cue = tmp_path / "m", tmp_path / "r.html", roll.photo(tmp_path / "cue.png", 2)
+    cli.text("index", tmp_path / "roll", "--memory", memory, "--encoder", "thumbnail")
+
+    cli.text("recall", memory, "--at", "2015-03-10", "--cue", cue, "--report", report)
+    page = visit(report)
+    assert "2015/a #1?.mp4 at 0:04.9" in page.inner_text("#frames")
+    page.keyboard.press("ArrowRight")
+    assert page.inner_text("#age") == "On 2021-03-10" and "2021/a" in page.inner_text("#frames")
+
+    cli.text("locate", memory, "--image", cue, "--report", report)
+    page = visit(report)
+    assert page.locator("#frames figure").count() == 2 and not page.is_visible("#note")
+    page.locator("#frames img").first.click()
+    page.wait_for_function("() => video.played.length")
+    assert 2 <= page.evaluate("video.played.start(0)") < 4
+    cli.text("locate", memory, "--image", roll.photo(cue, 9), "--report", report)
+    assert "No match" in visit(report).inner_text("#note")
 
 
 def test_a_report_replaces_a_page_but_nothing_else(cli, trip, tmp_path):

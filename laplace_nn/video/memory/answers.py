@@ -1,206 +1,231 @@
-"""From what the timeline recalls to frames and label probabilities."""
+"""From the sights that `replay` finds to the frames that followed, and label probabilities."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
-from laplace_nn.core.durations import say_duration
-from laplace_nn.video.memory.catalogue import Place
-from laplace_nn.video.memory.search import Scored, score_moments
-from laplace_nn.video.memory.video_memory import VideoMemory
+from laplace_nn.core.durations import DAY, say_duration
+from laplace_nn.ops import moments
+from laplace_nn.ops.replay import replay
+from laplace_nn.video.matching import find_matches, label_probabilities
+from laplace_nn.video.memory import following
+from laplace_nn.video.memory.catalogue import Catalogue
+from laplace_nn.video.memory.dates import period
+from laplace_nn.video.memory.following import Frame
+from laplace_nn.video.memory.labels import Labels
+from laplace_nn.video.memory.recording import Place
 
-_LABEL_SCALE = 100.0  # CLIP's own temperature
-_IN_REACH = 0.05  # the share of its peak down to which a unit's kernel counts as "around then"
-_CLEAR = 0.3  # a recall less like every keyframe than this is a blur of many, or of none
-_FAMILIAR = 0.8  # the cosine from which a cue counts as seen
-_RARE = 0.02  # a cue that fills less of the footage within reach may be drowned by the rest
-_LEAST_NEW = 0.05  # the share of a recall that must differ from the cue to count as what followed
+_AROUND = 2.0  # the factor within which `replay` takes an age to be "around then"
+_STANDS_OUT = 4.0  # standard deviations
 _BEYOND = 1.5  # a pointer may overshoot the first frame by this factor
-_COMPARED = 16  # frames of the cue, at most, that are looked for in the footage
-_LONGEST_CUE = 10  # times the slowest working unit; nothing earlier is left in it
 
 
-class Labels(NamedTuple):
-    names: list[str]  # as typed
-    short_names: list[str]  # without folders, where that tells them apart
-    vectors: Tensor  # [C,N]
+class Pointer(NamedTuple):
+    """An age, and how a user would say it. A date is a period, with a margin to both sides."""
+
+    age: float
+    name: str
+    slack: float = 0.0  # half the period
+    margin: float | None = None
+
+    def reaches(self, age: float) -> bool:
+        if self.margin is None:
+            return self.age / _AROUND <= age <= self.age * _AROUND
+        return abs(age - self.age) <= self.slack + self.margin
 
 
 class Step(NamedTuple):
-    """The keyframe that is most like what is recalled `after` seconds on."""
+    """A frame that came `after_seconds` after the sight."""
 
-    after: float
-    keyframe: int
+    after_seconds: float
     place: Place
-    score: float
 
 
-class Answer(NamedTuple):
-    """What one pointer recalls. There are no steps if nothing was recorded within its reach."""
+@dataclass(frozen=True)
+class Answer:
+    """What came after a cue, that time.
 
-    pointer: float
+    Attributes:
+        ago_seconds: The age that was asked for; for a date, that of its middle.
+        when: The same in words.
+        nearest: The frame nearest to that age.
+        sight: Where the cue was seen around then. None means no match.
+        score: How well the cue fits there, up to 1.
+        next: What followed, each with `after_seconds` and a `place`.
+        probabilities: By label. Empty if nothing followed.
+        note: Why nothing followed, or None.
+    """
+
+    ago_seconds: float
+    when: str
     nearest: Place
-    steps: list[Step]
-    cue_share: float  # of the footage within reach, how much looks like the cue
-    probabilities: dict[str, float]
-    confirmed: bool = True  # something like the first step did come just after a sight of the cue
-
-    @property
-    def clear_steps(self) -> list[Step]:
-        return [step for step in self.steps if step.score >= _CLEAR]
-
-    @property
-    def note(self) -> str | None:
-        """Why this answer is empty, or not to be trusted."""
-        if not self.steps:
-            nearest = f"{self.nearest}, {say_duration(self.nearest.ago_seconds)} ago"
-            return f"Nothing was recorded around then. The nearest is {nearest}."
-        if not self.clear_steps:
-            return "Nothing is recalled clearly from then."
-        if not self.cue_share:
-            return "Nothing around then looks much like the cue, so this is a loose association."
-        if self.cue_share < _RARE:
-            return (
-                "The cue is a tiny part of the footage around then, and the rest may drown it. "
-                "`locate` shows what followed each sight of it."
-            )
-        if not self.confirmed:
-            return (
-                "This did not come just after a sight of the cue; similar scenes may interfere. "
-                "`locate` shows what followed each sight of it."
-            )
-        return None
+    sight: Place | None = None
+    score: float = 0.0
+    next: list[Step] = field(default_factory=list)
+    probabilities: dict[str, float] = field(default_factory=dict)
+    note: str | None = None
 
     def as_json(self) -> dict[str, Any]:
+        """The answer as `--json` prints it."""
+        score = {"score": round(self.score, 4)}
         return {
-            "pointer_seconds": round(self.pointer, 3),
+            "ago_seconds": self.ago_seconds,
+            "pointer_seconds": round(self.ago_seconds, 3),
             "nearest": self.nearest.as_json(),
+            "sight": self.sight and self.sight.as_json() | score,
             "next": [
-                {
-                    "after_seconds": round(step.after, 3),
-                    **step.place.as_json(),
-                    "score": round(step.score, 4),
-                }
-                for step in self.clear_steps
+                {"after_seconds": round(after, 3), **place.as_json(), **score}
+                for after, place in self.next
             ],
             "probabilities": self.probabilities,
             "note": self.note,
         }
 
 
-def pointers(memory: VideoMemory) -> list[float]:
-    """The ages of the units that the memory has reached, youngest first."""
-    taus = memory.timeline.episodic_units.initial_taus
-    return taus[: int((taus < memory.catalogue.now).sum()) + 1].tolist()
-
-
-def nearest_pointer(memory: VideoMemory, ago: float) -> float:
-    ages, scales = pointers(memory), memory.timeline.episodic
-    last = max(scales.tau_min, min(memory.catalogue.now, scales.tau_max))
-    if not scales.tau_min / 2 <= ago <= _BEYOND * last:
+def pointer_at_age(catalogue: Catalogue, ago: float, youngest: float) -> Pointer:
+    last = max(youngest, catalogue.now)
+    if not youngest / 2 <= ago <= _BEYOND * last:
         raise ValueError(
-            f"--ago {say_duration(ago)} is outside this memory, which reaches from "
-            f"{say_duration(scales.tau_min)} to {say_duration(last)} ago"
+            f"{say_duration(ago)} ago is outside this memory, which reaches from "
+            f"{say_duration(youngest)} to {say_duration(last)} ago"
         )
-    return min(ages, key=lambda age: max(age / ago, ago / age))
+    return Pointer(ago, f"about {say_duration(ago)} ago")
+
+
+def pointer_at_date(catalogue: Catalogue, when: str | date) -> Pointer:
+    start, end = period(when)
+    if not catalogue.has_dates:
+        raise ValueError("this memory has no dates; ask by age, or make it with `index`")
+    length = (end - start).total_seconds()
+    oldest, newest = catalogue.age_of(start), catalogue.age_of(end)
+    name = f"{'in' if length > DAY else 'on' if length == DAY else 'at'} {str(when).strip()}"
+    margin = max(DAY, length / 4) if length >= DAY else DAY / 2
+    return Pointer((oldest + newest) / 2, name, (oldest - newest) / 2, margin)
 
 
 def answer(
-    memory: VideoMemory, ages: Sequence[float], cue: Tensor | None, labels: Labels | None
+    catalogue: Catalogue, pointers: Sequence[Pointer], cue: Tensor | None, labels: Labels | None
 ) -> list[Answer]:
-    """Recall at each of the pointers `ages`, from the embeddings `cue` or else the present."""
-    timeline, keyframes, catalogue = memory.timeline, memory.keyframes, memory.catalogue
-    episode = timeline.working.tau_max
-    oldest = catalogue.now - keyframes.times
-    newest = (oldest - keyframes.covers).clamp(min=0)
-    if cue is None:
-        probe, recent = None, keyframes.vectors[newest <= max(episode, float(newest.min()))]
+    """Replay at pointers of one kind, from the embeddings `cue` `[U,N]` or else the present."""
+    dt, now, allowed = 1 / catalogue.fps, catalogue.now, _recognised(catalogue, cue)
+    # Further pointers, which reach everywhere, find a sight to name where there is no match.
+    if pointers[0].margin is None:
+        ages = [now / 3**power for power in range(30) if now / 3**power >= dt]
+        asked, within = [*pointers, *(Pointer(age, "") for age in ages)], None
     else:
-        probe = (cue[-max(1, round(_LONGEST_CUE * episode * memory.fps)) :] - memory.centre)[None]
-        recent = cue[-max(1, round(episode * memory.fps)) :]
-    moments = score_moments(memory, recent[:: 1 + len(recent) // _COMPARED])
-    deltas = timeline.working.taus.tolist()
-
-    context = timeline.context(0, probe)[0, 0].double()
-    follows = _soon_after(oldest, moments, episode)
-    looks = keyframes.vectors - memory.centre
+        asked = [*pointers, Pointer(pointers[0].age, "", 0, now + abs(pointers[0].age))]
+        within = _times([each.margin for each in asked])
+        allowed &= torch.tensor([bool(r.taken) for r in catalogue.recordings])[catalogue.owners()]
+    found = replay(
+        catalogue.moments,
+        _times([each.age for each in asked]),
+        _times([dt]),
+        None if cue is None else moments.of_steps(cue[None], _times([[dt] * len(cue)])),
+        dt=dt,
+        span=following.look_aheads(catalogue.fps)[-1] * dt,
+        within=within,
+        slack=0.0 if within is None else _times([each.slack for each in asked]),
+        allowed=allowed[None],
+    )
+    seen = found.age[found.found].tolist()
+    is_still = cue is not None and len(cue) == 1
 
     answers = []
-    for age, whole in zip(ages, timeline.recall(ages, cue=probe)[0].double(), strict=True):
-        echo = _echo(whole, context)
-        recalled = _without(echo, whole)
-        nearest = catalogue.place(age, within=torch.inf)
-        weight = _kernel(torch.full_like(oldest, age).clamp(newest, oldest) / age, memory)
-        reach = _kernel(oldest.new_tensor(nearest.ago_seconds / age), memory)
-        if max(float(reach), float(weight.max())) < _IN_REACH or not recalled.any():
-            answers.append(Answer(age, nearest, [], 0.0, {}))
+    for index, pointer in enumerate(pointers):
+        base = Answer(pointer.age, pointer.name, catalogue.nearest(pointer.age))
+        if not found.found[0, index]:
+            answers.append(replace(base, note=_no_match(catalogue, pointer, base.nearest, seen)))
             continue
-        cosines = _cosines(recalled, looks, echo)
-        around = weight >= _IN_REACH * weight.max()
-        # The weight only settles which visit it was, where a scene recurs.
-        best = torch.where(around, cosines + 0.05 * weight, -torch.inf).argmax(1).tolist()
-        steps = [
-            Step(delta, index, catalogue.place(float(oldest[index])), float(cosine[index]))
-            for delta, index, cosine in zip(deltas, best, cosines, strict=True)
-        ]
-        probabilities = {} if labels is None else _probabilities(recalled, labels, echo)
-        successors = keyframes.vectors[follows & around]
-        confirmed = bool((successors @ keyframes.vectors[best[0]] >= _FAMILIAR).any())
-        share = _cue_share(moments, age, memory)
-        answers.append(Answer(age, nearest, steps, share, probabilities, confirmed))
+        sight = catalogue.frame(float(found.age[0, index]))
+        limit = catalogue.frame(float(catalogue.moments.newest[0, found.last[0, index]]))
+        base = replace(base, sight=catalogue.place(*sight), score=float(found.score[0, index]))
+        answers.append(_play_on(catalogue, base, sight, limit, is_still, labels))
     return answers
 
 
-def _echo(recalled: Tensor, context: Tensor) -> Tensor:
-    """The directions `[N,K]` in which `recalled` `[D,N]` only repeats the cue's `context` `[N,L]`.
+def _recognised(catalogue: Catalogue, cue: Tensor | None) -> Tensor:
+    """The steps that show what the cue ends on. The best of a memory may still be something else.
 
-    A scene that lasts predicts mostly more of itself, which would hide what came after it. There
-    are none if the recall does not lean towards the cue, or holds nothing else.
+    They are those that `locate` finds, and those that stand out although the cue is noisy.
     """
-    directions, sizes, _ = torch.linalg.svd(context, full_matrices=False)
-    main = directions[:, sizes > sizes[0] / 2]
-    leans = (recalled @ context.sum(1)).max() > 0
-    holds_more = _without(main, recalled).norm() >= _LEAST_NEW * recalled.norm()
-    return main if leans and holds_more else main[:, :0]
+    vectors = catalogue.moments.vectors[0]
+    scores, found, _ = find_matches(vectors, (vectors if cue is None else cue)[-1:], text=False)
+    return found | (scores > scores.mean() + _STANDS_OUT * scores.std(correction=0))
 
 
-def _without(directions: Tensor, vectors: Tensor) -> Tensor:
-    return vectors - vectors @ directions @ directions.T
+def _times(values: Sequence[Any]) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64)
 
 
-def _cosines(recalled: Tensor, others: Tensor, echo: Tensor) -> Tensor:
-    """`[D,C]`, outside the `echo`. One of the `others` that lies almost within it scores little."""
-    rest = _without(echo, normalize(others.double(), dim=1))
-    return normalize(recalled, dim=1, eps=1e-300) @ normalize(rest, dim=1, eps=_LEAST_NEW).T
+def _no_match(catalogue: Catalogue, pointer: Pointer, nearest: Place, seen: list[float]) -> str:
+    if pointer.reaches(nearest.ago_seconds):
+        note = "No match: the cue was not seen around then."
+        if pointer.margin is not None:
+            note += f" Nearest to that date is {nearest}, {nearest.when}."
+    else:
+        note = (
+            f"No match. Nothing was recorded around then; the nearest is {nearest}, {nearest.when}."
+        )
+    if not seen:
+        return note
+    other = catalogue.nearest(min(seen, key=lambda age: abs(age - pointer.age)))
+    return f"{note} The cue was seen at another time: {other}, {other.when}."
 
 
-def _soon_after(ages: Tensor, moments: Scored, within: float) -> Tensor:
-    """Which of `ages` lie in a sight of the cue, or at most `within` after one."""
-    seen = moments.scores >= _FAMILIAR
-    starts, ends = moments.oldest[seen].flip(0), moments.newest[seen].flip(0)
-    ends = torch.cat([ends, ends.new_full([1], torch.inf)])
-    return ends[torch.searchsorted(starts, ages)] - ages <= within
+def _play_on(
+    catalogue: Catalogue,
+    base: Answer,
+    sight: Frame,
+    limit: Frame,
+    is_still: bool,
+    labels: Labels | None,
+) -> Answer:
+    """`limit` is the last frame that still looks like the cue."""
+    fps, recording = catalogue.fps, catalogue.recordings[sight[0]]
+    end = sight[0], following.scene_end(recording, sight[1], following.STEADY, fps)
+    if recording.is_video:
+        end = max(sight, min(end, limit))
+    # A still stands for its whole scene. A clip says where in the scene it is.
+    if is_still or recording.still or end[1] - sight[1] < following.look_aheads(fps)[0]:
+        sight = end
+    frames = following.frames_after(catalogue, sight)
+    if not frames:
+        return replace(base, note="Nothing has come after it yet.")
+    beyond = following.frames_after(catalogue, end) if frames[0] <= end else frames
+    if frames[-1] <= end:
+        frames = frames + beyond[:1]
+
+    probabilities = {}
+    if labels is not None:
+        # The first scene that shows a label decides; or else the first that is not the cue's own.
+        later = list(_scenes(catalogue, beyond))
+        scenes = [*_scenes(catalogue, [each for each in frames if each <= end]), *later]
+        named = (scene for scene in scenes if labels.match(scene, catalogue))
+        scene = next(named, (later or scenes)[0])
+        shares = label_probabilities(scene, labels.vectors).tolist()
+        probabilities = dict(zip(labels.names, shares, strict=True))
+    origin = catalogue.place(*sight)
+    places = [catalogue.place(*frame) for frame in frames]
+    steps = [Step(_between(origin, place), place) for place in places]
+    return replace(base, next=steps, probabilities=probabilities)
 
 
-def _cue_share(moments: Scored, age: float, memory: VideoMemory) -> float:
-    nearest = torch.full_like(moments.oldest, age).clamp(moments.newest, moments.oldest)
-    weight = _kernel(nearest / age, memory) * moments.scores.isfinite()
-    footage = weight * (weight >= _IN_REACH * weight.max()) * moments.duration
-    return float(footage[moments.scores >= _FAMILIAR].sum() / footage.sum().clamp(min=1e-300))
+def _scenes(catalogue: Catalogue, frames: list[Frame]) -> Iterator[Tensor]:
+    """The embeddings of `frames`, split at each cut."""
+    while frames:
+        (index, first), fps = frames[0], catalogue.fps
+        recording = catalogue.recordings[index]
+        last = index, following.scene_end(recording, first, following.CUT, fps)
+        within = [each[1] for each in frames if each <= last]
+        yield recording.vectors[recording.steps_of(within, fps)]
+        frames = frames[len(within) :]
 
 
-def _kernel(ratio: Tensor, memory: VideoMemory) -> Tensor:
-    """Post's kernel at `ratio` times the unit's own age, as a share of its peak."""
-    scales = memory.timeline.episodic
-    return (ratio * (1 - ratio).exp()) ** scales.order
-
-
-def _probabilities(recalled: Tensor, labels: Labels, echo: Tensor) -> dict[str, float]:
-    """The softmax of each look-ahead, averaged by how strongly each is recalled."""
-    cosines = _cosines(recalled, labels.vectors, echo)
-    strength = recalled.norm(dim=1)
-    shares = (strength / strength.sum()) @ (_LABEL_SCALE * cosines).softmax(1)
-    return dict(zip(labels.names, shares.clamp(max=1).tolist(), strict=True))
+def _between(earlier: Place, later: Place) -> float:
+    if earlier.date and later.date and later.date >= earlier.date:
+        return (later.date - earlier.date).total_seconds()
+    return earlier.ago_seconds - later.ago_seconds

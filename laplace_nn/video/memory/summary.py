@@ -1,4 +1,4 @@
-"""What a memory file holds."""
+"""What a memory holds, as JSON values."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -6,50 +6,74 @@ from typing import Any
 
 from laplace_nn import EpisodicTimeline
 from laplace_nn.storage.sealed_file import resolve
-from laplace_nn.video.memory.video_memory import VideoMemory, elapsed, is_folded
+from laplace_nn.video.memory import file
+from laplace_nn.video.memory.catalogue import Catalogue
+from laplace_nn.video.memory.folded import is_folded
 
 
-def summarise(timeline: EpisodicTimeline, path: Path) -> dict[str, Any]:
-    """A memory saved from Python lists no recordings, and its folded frames are uncounted."""
-    frames, fps, recordings = None, None, []
+def summarise_file(path: Path) -> dict[str, Any]:
+    """Any memory file. A plain timeline lists no recordings, and its folded steps are uncounted."""
+    timeline = EpisodicTimeline.load(path)
+    summary = of_timeline(timeline, path)
     if "video" in timeline.extras:
-        memory = VideoMemory(timeline, path)
-        frames, fps = memory.frames, memory.fps
-        recordings = [
-            {
-                "file": each.path,
-                "frames": each.frames,
-                "duration_seconds": round(each.frames / fps, 3),
-                "ago_seconds": round(memory.catalogue.ages(each)[1], 3),
-            }
-            for each in memory.catalogue.recordings
-        ]
-    elif not is_folded(timeline):
-        frames = int(timeline.gaps.count_nonzero(-1).max())
+        return summary | of_catalogue(file.read(timeline, path)[0])
+    frames = None if summary["folded"] else int(timeline.gaps.count_nonzero(-1).max())
+    return summary | {"frames": frames, "duration_seconds": _elapsed(timeline)}
+
+
+def of_timeline(timeline: EpisodicTimeline, path: Path | None) -> dict[str, Any]:
     encoder = timeline.extras.get("encoder")
     return {
-        "file": str(path),
-        "frames": frames,
-        "duration_seconds": elapsed(timeline),
-        "fps": fps,
+        "file": path and str(path),
+        "frames": None,
+        "duration_seconds": None,
+        "fps": None,
         "encoder": encoder if isinstance(encoder, dict | str) else None,
         "features": timeline.n_features,
         "working": asdict(timeline.working),
         "episodic": asdict(timeline.episodic),
         "storage": timeline.storage,
         "folded": is_folded(timeline),
-        "size_bytes": resolve(path).stat().st_size,
+        "size_bytes": resolve(path).stat().st_size if path and resolve(path).exists() else None,
         "synapse_bytes": _synapse_bytes(timeline),
+        "recordings": [],
+    }
+
+
+def of_catalogue(catalogue: Catalogue) -> dict[str, Any]:
+    fps, now = catalogue.fps, catalogue.now
+    recordings = [
+        {
+            "file": each.path,
+            "frames": each.frames(fps),
+            "duration_seconds": round(each.length, 3),
+            "ago_seconds": round(max(0, now - each.start - 1 / fps), 3),
+            "date": each.taken and each.taken.isoformat(),
+            "dated_by": each.dated_by,
+            "still": each.still,
+        }
+        for each in catalogue.recordings
+        if each.path is not None
+    ]
+    return {
+        "frames": catalogue.frames,
+        "duration_seconds": now,
+        "fps": fps,
         "recordings": recordings,
     }
+
+
+def _elapsed(timeline: EpisodicTimeline) -> float:
+    """The time since the first write, gaps included, in the longest batch row."""
+    if timeline.gaps.ndim == 1:
+        return 0.0
+    folded = timeline.moment_times[..., 1].amax(1) if is_folded(timeline) else 0
+    return round(float((timeline.gaps.sum(1) + folded).max()), 6)  # the sum is not exact
 
 
 def _synapse_bytes(timeline: EpisodicTimeline) -> int | None:
     """What the synapses of one stream take, or will: most of a file that has stopped growing."""
     if timeline.storage == "history":
         return None
-    return (
-        timeline.store.break_even(timeline.basis)
-        * timeline.n_features
-        * timeline.synapses.element_size()
-    )
+    steps = timeline.store.break_even(timeline.basis)
+    return steps * timeline.n_features * timeline.synapses.element_size()

@@ -2,8 +2,8 @@
 that are absent. A file that a release has written is never replaced: add another beside it."""
 
 import tempfile
-from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from PIL import Image
@@ -23,14 +23,15 @@ from laplace_nn import (
     Timescales,
     WorkingMemory,
 )
-from laplace_nn.video import ThumbnailEncoder, embed
-from laplace_nn.video.memory.video_memory import VideoMemory, new_timeline
+from laplace_nn.video import ThumbnailEncoder, VideoMemory, embed
+from laplace_nn.video.memory import catalogue
 
 FOLDER = Path(__file__).parent
 ORDERS = {"post": 3, "cme": 5, "stehfest": 4, "finite_difference": 2}
 STEPS = 90  # of `signal`, in each file
 COLOURS = {"red": (220, 30, 30), "green": (30, 200, 30), "blue": (30, 30, 220), "white": (250,) * 3}
-# Stills and their seconds: red leads to green, and later to blue.
+# What videos-v1 (folded; stills, with 30 s before the fifth) and videos-v2 show, and for how many
+# seconds: red leads to green, and later to blue.
 FILM = [("white", 200), ("red", 10), ("green", 10), ("white", 150), ("red", 10), ("blue", 10)]
 FILM += [("white", 60), ("red", 10)]
 
@@ -123,21 +124,19 @@ def model_state_dicts(path):
 
 
 def videos(path):
-    """As `remember` makes it, but with so few features and units that it folds at once."""
-    encoder, fps = ThumbnailEncoder(1), 2.0
-    small = EpisodicTimeline(3, Timescales(2, 8, 3), Timescales(10, 500, 12, g=1), 1 / fps)
-    small.extras = new_timeline(encoder, fps, 500).extras
-    memory = VideoMemory(small, path)
-    with tempfile.TemporaryDirectory() as folder:
-        for index, (colour, seconds) in enumerate(FILM):
-            still = Path(folder, f"{colour}.png")
+    """`FILM` at 2 fps with merged frames, and then two dated photos of one name."""
+    memory = VideoMemory(ThumbnailEncoder(1), fps=2, span=500)
+    with tempfile.TemporaryDirectory() as folder, patch.object(catalogue, "EXACT_FRAMES", 100):
+        stills = {colour: Path(folder, f"{colour}.png") for colour in COLOURS}
+        for colour, still in stills.items():
             Image.new("RGB", (16, 9), COLOURS[colour]).save(still)
-            vectors = embed(still, encoder, cache=False).vectors
-            memory.append([(still, vectors)], gap=30 if index == 4 else 0, hold=seconds)
-            listed = memory.catalogue.recordings
-            listed[-1] = replace(listed[-1], path=f"/videos/{still.name}")
-    small.extras["video"]["recordings"][-1]["path"] = listed[-1].path
-    small.save(path)
+        looks = {c: embed(file, memory.encoder, cache=False).vectors for c, file in stills.items()}
+        film = torch.cat([looks[colour].expand(2 * seconds, -1) for colour, seconds in FILM])
+        memory.remember(film, name="/videos/film.mp4")
+        for colour, year in [("blue", 2021), ("green", 2019)]:
+            taken = f"{year}-05-03 14:30+02:00"
+            memory.remember(stills[colour], name=f"/photos/{year}/IMG_0001.png", taken=taken)
+    memory.save(path)
 
 
 if __name__ == "__main__":
@@ -145,7 +144,7 @@ if __name__ == "__main__":
         "state-dicts-0.1": state_dicts,
         "models-0.1": model_state_dicts,
         "timeline-v1": lambda path: trained_and_fed(timeline("compact")).save(path),
-        "videos-v1": videos,
+        "videos-v2": videos,
     }
     for name, make in makers.items():
         if not (path := FOLDER / f"{name}.safetensors").exists():
