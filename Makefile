@@ -1,8 +1,9 @@
 # Every target sets up what it needs in .venv. ARGS goes to the experiment, or to pytest.
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST ?= .venv-oldest
 
-.PHONY: demo demo-clip test lint docs install-check browser figure
+.PHONY: demo demo-clip test test-oldest lint docs install-check browser figure
 
 demo: .venv/.installed
 	@$(BIN)/python train.py output_dir=outputs/demo $(ARGS)
@@ -12,6 +13,10 @@ demo-clip: .venv/.installed
 
 test: .venv/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+# The tests on the declared minimum of every dependency, torch included, in a venv of their own.
+test-oldest: $(OLDEST)/.installed
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check
@@ -45,3 +50,9 @@ $(BIN)/pip:
 .venv/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --disable-pip-version-check --editable '.[dev]'
 	@touch .venv/.installed $@
+
+$(OLDEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python scripts/oldest.py > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --disable-pip-version-check --requirement $(OLDEST)/pins.txt --editable .
+	@touch $@
