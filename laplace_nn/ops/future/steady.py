@@ -162,9 +162,9 @@ class Steady(Chunk):
         # Within a block, each pair of steps meets every source that the block can see.
         teacher = place.flip(0)
         between = (place > teacher[:, None]) & (place < place[:, None, None])
-        kept = _apply(between.flatten(0, 1).to(x), logs).exp_().unflatten(2, (BLOCK, BLOCK))
-        sources = line.unfold(1, BLOCK + width - 1, BLOCK).flip(1)
-        scores = (kept * x[:, :, :, None]).flatten(2, 3) @ sources
+        kept = _apply(between.flatten(0, 1).to(x), logs).exp().unflatten(2, (BLOCK, BLOCK))
+        sources = line.unfold(1, BLOCK + width - 1, BLOCK)
+        scores = (kept * x[:, :, :, None]).flatten(2, 3) @ sources.flip(1)
         index = (
             place * (BLOCK + width) + torch.arange(width, device=line.device)[:, None]
         ).flatten()
@@ -175,15 +175,15 @@ class Steady(Chunk):
             return near
 
         # Across blocks: keys that have faded to the end of their block, and queries since then.
-        past = line[:, BLOCK:].unfold(1, width, 1).unflatten(1, (blocks - 1, BLOCK))
-        fading = _apply((place > teacher[:, None]).to(x), logs[:, :-1].flip(1)).exp_()
-        keys = _Product.apply(past.permute(0, 1, 4, 2, 3), fading[:, :, None]).flatten(2, 3)
+        past = sources[:, 1:].unfold(3, width, 1)  # [B,blocks,N,teacher,W]
+        fading = _apply((place > teacher[:, None]).to(x), logs[:, :-1].flip(1)).exp()
+        keys = _Product.apply(past.permute(0, 1, 4, 3, 2), fading[:, :, None]).flatten(2, 3)
         block = step[:blocks]
         taught = block[:-1].flip(0)[:, None]
         between = (block > taught[..., None]) & (block < block[1:, None])
         across = between.flatten(0, 1).to(x) @ logs.sum(2)
         across = across.exp().unflatten(1, (blocks - 1, -1)) * (block[1:] > taught)[..., None]
-        queries = x[:, 1:] * _apply((place < place[:, None]).to(x), logs[:, 1:]).exp_()
+        queries = x[:, 1:] * _apply((place < place[:, None]).to(x), logs[:, 1:]).exp()
         scores = (across[:, :, :, None] * queries[:, None]).flatten(2, 3) @ keys.mT
         scores = _apply(reader, scores.view(batch, -1, BLOCK * width, BLOCK))
         scores = scores.unflatten(1, (blocks - 1, -1)).permute(0, 2, 3, 1, 4).flatten(3)
