@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from laplace_nn.ops.cpu.scan import allocate
-from laplace_nn.ops.future import cells, lists, steady
+from laplace_nn.ops.cpu.machine import allocate
+from laplace_nn.ops.future import cells, lists, loop, steady
 from laplace_nn.ops.future.dense import Dense
 from laplace_nn.ops.future.model import Chunk, Model, State, Steps
 from laplace_nn.ops.future.table import Table
@@ -122,6 +122,11 @@ def _chunks(model: Model, state: State, steps: Steps, free: bool) -> Iterator[tu
             return
 
     length, total = chunk_length(model, state), steps.x.shape[1]
+    if free and total > length and loop.applies(model, state, steps):
+        for part in steps.split(loop.chunk_length(state)):
+            chunk = loop.Loop(model, state, part)
+            yield chunk, (state := _finish(chunk, part))
+        return
     if total >= 2 * steady.BLOCK and steady.applies(model, state, steps):
         reader, done = steady.Reader.of(model), 0
         for size, span in steady.lengths(state, total):
