@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import torch
@@ -71,7 +71,7 @@ class LaplaceFuture(LaplaceModule):
     """
 
     log_rho: Tensor
-    _recorded = ("dt", "resolution")
+    _recorded = ("dt", "resolution", "shared", "pairs")
 
     def __init__(
         self,
@@ -162,7 +162,10 @@ class LaplaceFuture(LaplaceModule):
         self._needs("all")
         event_input.check_shape(x, self.n_features)
         held = self._continued(x) if self.stateful else self._shared_weights()
-        if not (self.stateful or self.shared or torch.compiler.is_compiling()) and _held_by(self):
+        if (
+            not (self.stateful or self.shared or torch.compiler.is_compiling())
+            and self._held_state()
+        ):
             warnings.warn(
                 "forward starts from nothing, without the weights that this layer has learned; "
                 "stateful=True continues its streams, and shared=True keeps weights for new ones",
@@ -219,7 +222,8 @@ class LaplaceFuture(LaplaceModule):
 
         Shared weights stay, and unless they are frozen, `next_event` learns that nothing came.
         """
-        held = _held_by(self) | self._shared_weights()
+        teaches = self.shared and self.learning and self.pairs != "all"
+        held = self._held_state() | self._shared_weights() if teaches else {}
         super().reset(mask)
         if self.common is not None and "latest" in held:
             none = torch.full_like(held["elapsed"], -1, dtype=torch.int64)
@@ -276,7 +280,7 @@ class LaplaceFuture(LaplaceModule):
         if not self.shared:
             raise ValueError("transitions lists one set of weights, so it needs shared=True")
         table = self._table(self._stored("successors"))
-        (_, source, target, _), (weight, moment) = table.indices(), table.values.unbind(1)
+        (_, source, target, _), (weight, moment) = table.indices(), table.values().unbind(1)
         return source, target + successors.END, weight.clone(), moment / weight
 
     def past(self) -> Tensor:
@@ -422,8 +426,9 @@ class LaplaceFuture(LaplaceModule):
         if not x.numel():
             return parts
         gaps = empty + self.dt if given.dt is None else given.dt.detach().double()
-        table, latest, elapsed = successors.advance(
-            self._table(parts["successors"]),
+        table = self._table(parts["successors"])
+        latest, elapsed = successors.advance(
+            table,
             parts["latest"],
             parts["elapsed"],
             successors.events_of(x),
@@ -454,7 +459,7 @@ class LaplaceFuture(LaplaceModule):
         return table, cues if self.shared else cues._replace(step=cues.row), elapsed
 
     def _table(self, packed: Tensor) -> Table:
-        return Table.unpack(packed, successors.sizes(self.n_features))
+        return Table(packed, successors.sizes(self.n_features))
 
     def _transforms(self, name: str) -> Tensor:
         return self._layout.transforms(self._stored(name))
@@ -468,18 +473,18 @@ class LaplaceFuture(LaplaceModule):
             raise ValueError(f'this needs a layer with pairs="{pairs}" or "both"')
 
     def _shared_weights(self) -> dict[str, Tensor]:
-        return {} if self.common is None else _held_by(self.common)
+        return {} if self.common is None else self.common._held_state()
 
     def _continued(self, x: Tensor) -> dict[str, Tensor]:
         """All that is stored, checked to be a stream that `x` can continue."""
         event_input.check_shape(x, self.n_features)
         self._resume(x)
-        return _held_by(self) | self._shared_weights()
+        return self._held_state() | self._shared_weights()
 
     def _stored(self, name: str) -> Tensor:
         """A stored part, for reading."""
         self._needs("all" if name in State._fields else "next")
-        held = _held_by(self) | self._shared_weights()
+        held = self._held_state() | self._shared_weights()
         if name not in held:
             raise ValueError("this layer holds no events; write() something first")
         return held[name]
@@ -492,6 +497,12 @@ class LaplaceFuture(LaplaceModule):
     def _check_state(self, state: dict[str, Tensor]) -> None:
         self._layout.check(state, list(self._shapes))
 
+    def _check_found(self, found: Mapping[str, Tensor]) -> None:
+        super()._check_found(found)
+        if self.common is not None:  # or the streams would load before the weights are refused
+            inner = {k.removeprefix("common."): v for k, v in found.items() if "common." in k}
+            self.common._check_found(inner)
+
     def _state_dtype(self, name: str) -> torch.dtype:
         return torch.float64 if name in IN_FLOAT64 else self._precision
 
@@ -503,10 +514,6 @@ class LaplaceFuture(LaplaceModule):
             f"horizon={self.horizon:g}, resolution={self.resolution:g}, learning={self.learning}, "
             f"shared={self.shared}, pairs={self.pairs!r}"
         )
-
-
-def _held_by(module: LaplaceModule) -> dict[str, Tensor]:
-    return {name: value for name in module._shapes if (value := module._state(name)) is not None}
 
 
 def _spectrum(rho: float | Sequence[float] | Tensor, shared: bool, pairs: str) -> tuple[float, ...]:

@@ -48,9 +48,7 @@ class Chunks(ABC):
         """`within`, summed over the units by `pointers` `[B,chunks,H,t,L]`: `[B,chunks,H,t,v]`."""
         return torch.einsum("bchtl,bctvl->bchtv", pointers, self.within())
 
-    def borders(
-        self, added: Tensor, state: Tensor, *, final: bool = True
-    ) -> tuple[Tensor, Tensor]:
+    def borders(self, added: Tensor, state: Tensor, *, final: bool = True) -> tuple[Tensor, Tensor]:
         """The state before each chunk `[B,chunks,N,G,S]`, and the final state, given what the
         inputs of each chunk add and the first `state` `[B,N,G,S]`. That comes back as it is unless
         the `final` one is wanted."""

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from laplace_nn import LaplaceFuture, Timescales
+from laplace_nn import LaplaceFuture, Timescales, streams
 
 SCALES = Timescales(4, 16, 3)
 A, B, C = range(3)
@@ -202,3 +202,21 @@ def test_many_symbols_take_the_room_of_the_pairs_that_occur():
 def test_mistakes_are_named(call, message):
     with pytest.raises((ValueError, RuntimeError), match=message):
         call()
+
+
+def test_a_state_dict_with_another_meaning_is_refused_by_name():
+    saved = taught(rho=0.9, pairs="both", horizon=12).state_dict()
+    for other in ({"resolution": 2, "horizon": 24}, {"shared": False}, {"pairs": "all"}):
+        with pytest.raises(RuntimeError, match=f"saved with {next(iter(other))}="):
+            build(**{"rho": 0.9, "pairs": "both", "horizon": 12} | other).load_state_dict(saved)
+
+
+def test_streams_are_reordered_and_set_aside_around_the_shared_weights():
+    future = taught(rho=0.9, pairs="both")
+    future.write(torch.tensor([[A], [B]]))
+    future.learning, before = True, future.next_event()[0]
+    with streams.fresh(future):
+        future.write(torch.tensor([[A, C, A]]))
+        assert future.next_event()[0][0, C] > before[0, C]
+    streams.select(future, [1, 0, 0])
+    assert_close(future.next_event()[0], before[[1, 0, 0]])

@@ -13,8 +13,8 @@ from laplace_nn.ops.future.model import Model, State, Steps
 from laplace_nn.ops.future.pairs import Pairs, occupied, sizes
 from laplace_nn.ops.future.table import Table, ranges, ravel, spread, totals, unravel
 
-_LONGEST = 256  # steps in a chunk
-_WORK = 2**20  # elements of a temporary, beyond which a chunk ends
+_LONGEST = 96  # steps in a chunk
+_WORK = 2**19  # elements of a temporary, beyond which a chunk ends
 _MOST_PAIRS = 2**26  # in one step
 _CROWDED = 32  # full weights are faster once more than one in so many is in use,
 _LARGEST_FULL = 2**28  # and are used if they have no more elements than this
@@ -31,9 +31,9 @@ def unpack(state: State) -> State:
         return state
     width, count = state.due.shape[2:]
     return state._replace(
-        lags=Table.unpack(state.lags, (count, width, count)),
-        outcomes=Table.unpack(state.outcomes, (count, count)),
-        priors=Table.unpack(state.priors, (count, count)),
+        lags=Table(state.lags, (count, width, count)),
+        outcomes=Table(state.outcomes, (count, count)),
+        priors=Table(state.priors, (count, count)),
     )
 
 
@@ -89,7 +89,10 @@ def chunk_length(model: Model, state: State, x: Tensor) -> int:
 
 
 class Listed(Pairs):
-    """Predictions are summed in slots: the cells of the future that the chunk's events reach."""
+    """Predictions are summed in slots: the cells of the future that the chunk's events reach.
+
+    The tables of the state are updated in place.
+    """
 
     def __init__(self, model: Model, state: State, steps: Steps) -> None:
         super().__init__(model, state, steps)
@@ -100,7 +103,7 @@ class Listed(Pairs):
         # 1. Each event predicts from the weights before the chunk, and from what it has taught.
         event, entry = state.lags.of(self.weights)
         lag, target = unravel(state.lags.keys[entry], state.lags.sizes)[2:]
-        values = state.lags.values[entry] * sizes(self.asking()[self.events], state.due)[event]
+        values = state.lags.values(entry) * sizes(self.asking()[self.events], state.due)[event]
         made = event, lag, target, values
         if model.learning:
             ending, lag, source, taught = self._pairs()
@@ -115,9 +118,7 @@ class Listed(Pairs):
         group, at, target = self.group[ending], step[ending], symbol[ending]
         keys = ravel(state.lags.sizes, group, source, lag, target)
         learned = taught * self.gains(self.slowest)[group, :, at, source]
-        after = after._replace(
-            lags=state.lags.update(self.left(self.slowest).view(-1, 1), keys, learned)
-        )
+        state.lags.update(self.left(self.slowest).view(-1, 1), keys, learned)
         if not model.recording:
             return after
         left, axes = self.left(model.log_rho).mT.flatten(0, 1), state.outcomes.sizes
@@ -128,18 +129,17 @@ class Listed(Pairs):
         )
         behind = behind[:, None] * self.gains(model.log_rho)[group, :, at, source][real, :, None]
         keys = ravel(axes, group, source, target)[real]
-        outcomes = state.outcomes.update(left, keys, behind.flatten(1))
+        state.outcomes.update(left, keys, behind.flatten(1))
 
         # 3. Each event notes what was expected just before it (Eq. 16).
         places, ahead = self._futures(self.sums[:-1], (self.x != 0).any(2))
         count = self.x.shape[2]
         start = (step * len(self.x) + row) * count
         event, place = ranges(*(torch.searchsorted(places, start + i) for i in (0, count)))
-        ahead = ahead[place, None] * self.shares()[row, :, step, symbol][event, :, None]
+        ahead = ahead.index_select(0, place)[:, None] * self.shares()[row, :, step, symbol][event, :, None]
         keys = self.weights[event] * count + places[place] % count
-        return after._replace(
-            outcomes=outcomes, priors=state.priors.update(left, keys, ahead.flatten(1))
-        )
+        state.priors.update(left, keys, ahead.flatten(1))
+        return after
 
     def after(self) -> Tensor:
         return self._cells(slice(None))

@@ -152,14 +152,12 @@ def _finish(chunk: Chunk, steps: Steps) -> State:
     state = chunk.advance()
     if chunk.model.learning or chunk.model.shared or steps.reset is None:
         return state
-    stays = ~steps.reset.any(1)
-    weights = [
-        part.only(stays[part.indices()[0]])
-        if isinstance(part, Table)
-        else part * stays[:, None, None, None, None]
-        for part in state[4:]
-    ]
-    return State(*state[:4], *weights)
+    ended = steps.reset.any(1)
+    if isinstance(state.lags, Table):
+        for table in state[4:]:
+            table.erase(ended)
+        return state
+    return State(*state[:4], *(part * ~ended[:, None, None, None, None] for part in state[4:]))
 
 
 def _last(chunks: Iterator[tuple[Chunk, State]]) -> State:

@@ -61,9 +61,9 @@ def advance(
     reset: Tensor,
     rho: float | None,
     shared: bool,
-) -> tuple[Table, Tensor, Tensor]:
-    """The weights, each row's `latest` events `[B,N]` and the time `elapsed` since `[B,1]`, after
-    the steps `gaps` `[B,T]` apart. `rho` None freezes the weights."""
+) -> tuple[Tensor, Tensor]:
+    """Each row's `latest` events `[B,N]` and the time `elapsed` since `[B,1]`, after the steps
+    `gaps` `[B,T]` apart. They are learned into `table`, unless `rho` is None."""
     batch, steps = gaps.shape
     # 1. Mark the steps that hold an event or begin a sequence, one for the state before them, and
     #    one for the present after them. Then a wait is the sum of the gaps between two marks.
@@ -84,11 +84,11 @@ def advance(
     elapsed = waits[before.view(batch, -1)[:, -1:]]
     taught = ~last
     if not shared and reset.any():  # a row's own weights go with its sequence
-        table = table.only(~reset.any(1)[table.indices()[0]])
+        table.erase(reset.any(1))
         taught &= reset.cumsum(1)[row, then.clamp(max=steps - 1)] == reset.sum(1)[row]
         taught &= ~reset[row, then.clamp(max=steps - 1)]
     if rho is None:
-        return table, latest, elapsed
+        return latest, elapsed
 
     # 3. Each of those turns weighs rho for every later turn of its symbol.
     turn = taught.nonzero()[:, 0]
@@ -112,7 +112,8 @@ def advance(
     cell = (wait.log() / _CELL).round().clamp(-_REACH, _REACH).long() + _REACH
     keys = ravel(table.sizes[1:], source, target - END, cell)
     values = torch.stack([weight, weight * wait], 1)
-    return table.update(rho ** kept[:, None], keys, values), latest, elapsed
+    table.update(rho ** kept[:, None], keys, values)
+    return latest, elapsed
 
 
 def outlook(table: Table, cues: Events, elapsed: Tensor) -> Outlook:
@@ -122,7 +123,7 @@ def outlook(table: Table, cues: Events, elapsed: Tensor) -> Outlook:
     """
     count = table.sizes[1]
     cue, entry = table.of(cues.step * count + cues.symbol)
-    weight, moment = table.values[entry].unbind(1)
+    weight, moment = table.values(entry).unbind(1)
     query, target = cues.row[cue], table.keys[entry] // table.sizes[3] % (count + 1) + END
     wait, passed = moment / weight, elapsed[query]
     weight = weight * (cues.amount / totals(cue, weight, len(cues.row)))[cue]
