@@ -10,7 +10,7 @@ from laplace_nn.core import checks
 from laplace_nn.core.bad_values import screen_input
 from laplace_nn.ops.inspection import is_concrete
 
-_LARGEST_EVENT = 1e6  # a prediction is cubic in the input, and sums of them must fit float32
+_LARGEST_EVENT = 10**6  # a prediction is cubic in the input, and sums of them must fit float32
 _AMOUNTS_AT_ONCE = 2**21
 
 

@@ -28,6 +28,7 @@ class Layout:
     units: int  # L
     spectrum: int  # R
     resolution: float
+    cells_a_step: int | None  # None unless the layer's dt is a whole number of them
     shared: bool
 
     def shapes(self, pairs: str, listed: bool = False) -> Shapes:
@@ -79,10 +80,10 @@ class Layout:
     def gaps(self, x: Tensor, times: Tensor | None, step: float) -> tuple[Tensor, bool]:
         """The gaps `[B,T]` in cells, and whether they are known to be whole numbers."""
         if times is None:
-            step = step / self.resolution
-            whole = abs(step - round(step)) < 1e-12 * step
-            gap = x.new_full((), round(step) if whole else step, dtype=torch.float64)
-            return gap.expand(x.shape[:2]), whole
+            gap = x.new_ones((), dtype=torch.float64) * (
+                self.cells_a_step or step / self.resolution
+            )
+            return gap.expand(x.shape[:2]), self.cells_a_step is not None
         gaps = times.double() / self.resolution
         if on_host(gaps) and not gaps.requires_grad:
             # Ten steps of 0.1 are one of 1, although no float says so.
@@ -93,13 +94,15 @@ class Layout:
 
     def start(self, held: dict[str, Tensor], x: Tensor, whole: bool, readable: bool) -> State:
         """What is `held`, and zeros for the rest, in the dtype of `x` and the form that its steps
-        need: on the grid if their gaps are `whole`, and listed only if values are `readable`."""
+        need: on the grid if their gaps are `whole`, and listed only if `x` is sparse and
+        `readable`."""
         on_grid = whole and all(_depth(held[name]) == 1 for name in ("due", "lags") if name in held)
         depth, rows = 1 if on_grid else 3, x.shape[0]
         listed = readable and self._weights(depth) > _LISTED_FROM
         if "lags" in held:
             listed = lists.is_listed(held["lags"])
-        self.check_memory(rows, depth, x.dtype, x.device, listed and readable)
+        readable = listed and readable and lists.suits(x)
+        self.check_memory(rows, depth, x.dtype, x.device, readable)
         parts = []
         for name, shape in self.shapes("all", listed).items():
             dtype = torch.float64 if name in IN_FLOAT64 else x.dtype

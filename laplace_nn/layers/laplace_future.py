@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from laplace_nn.core import checks, event_input
-from laplace_nn.core.bad_values import mark_invalid
+from laplace_nn.core.bad_values import mark_invalid, per_row
 from laplace_nn.core.event_input import EventInput
 from laplace_nn.core.filter_bank import FilterBank
 from laplace_nn.core.future_state import IN_FLOAT64, WEIGHTS, Layout, SharedWeights
@@ -96,9 +96,10 @@ class LaplaceFuture(LaplaceModule):
         self.units, self.scales, self.rho = units, scales, spectrum
         self.stateful, self.learning, self._pairs = stateful, learning, pairs
         self.horizon, self.resolution, width = _cells(scales, self.dt, horizon, resolution, pairs)
-        self._layout = Layout(
-            self.n_features, width, scales.n_taus, len(spectrum), self.resolution, bool(shared)
-        )
+        step = self.dt / self.resolution
+        whole = round(step) if abs(step - round(step)) < 1e-12 * step else None
+        sizes = self.n_features, width, scales.n_taus, len(spectrum)
+        self._layout = Layout(*sizes, self.resolution, whole, bool(shared))
         if pairs != "next":
             self._layout.check_memory(1, 1, self._precision, torch.get_default_device(), True)
         log_rho = torch.tensor(spectrum, dtype=torch.float64, device="cpu").log()
@@ -390,8 +391,12 @@ class LaplaceFuture(LaplaceModule):
         checks.fits("F+ at every step", size, x.device, "pass fewer steps at a time, or use write")
         model = model._replace(recording=recording, continued=recording)
         with full_precision(x):
-            y, state = traced.scan(model, state, steps)
-        return mark_invalid(y, given.valid), state
+            y, after = traced.scan(model, state, steps)
+        if given.valid is not None and model.steady and recording:  # time passed in bad rows too
+            valid = per_row(given.valid, state.due)
+            recent, due = (torch.where(valid, after[i], state[i]) for i in (2, 3))
+            after = after._replace(recent=recent, due=due)
+        return mark_invalid(y, given.valid), after
 
     def _prepare(self, given: EventInput, held: dict[str, Tensor]) -> tuple[Model, State, Steps]:
         """The arguments of a `stream` function."""
@@ -404,7 +409,7 @@ class LaplaceFuture(LaplaceModule):
         rates = torch.nn.functional.pad(self._rates(), (1, 0)) * self.resolution
         state = self._layout.start(held, x, whole, stream.may_read(x, gaps, rates, *held.values()))
         table = cells.decays(rates, self._layout.width, x)
-        steady = given.dt is None and self.dt == self.resolution
+        steady = given.dt is None and bool(self._layout.cells_a_step == 1)
         model = Model(rates, table, self.log_rho, bool(self.learning), self.shared, steady)
         return model, state, Steps(x, gaps, given.reset)
 
@@ -416,6 +421,7 @@ class LaplaceFuture(LaplaceModule):
         if not is_concrete(x):
             raise ValueError(f'pairs="{self.pairs}" reads the events, so they cannot be traced')
         self.check_device(x)
+        checks.fits(f"a batch of {rows}", 24 * rows * self.n_features, x.device, "use fewer rows")
         empty = torch.zeros((), dtype=torch.float64, device=x.device)
         parts = {
             "latest": empty.expand(rows, self.n_features),

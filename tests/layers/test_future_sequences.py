@@ -6,6 +6,7 @@ import statistics
 import warnings
 from collections import defaultdict
 from datetime import datetime
+from pathlib import Path
 
 import pytest
 import safetensors.torch
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from laplace_nn import LaplaceFuture, Timescales, streams
+from tests.layers.stored import make_future
 
 SCALES = Timescales(4, 16, 3)
 A, B, C = range(3)
@@ -220,3 +222,34 @@ def test_streams_are_reordered_and_set_aside_around_the_shared_weights():
         assert future.next_event()[0][0, C] > before[0, C]
     streams.select(future, [1, 0, 0])
     assert_close(future.next_event()[0], before[[1, 0, 0]])
+
+
+def test_stored_shared_listed_and_next_weights_go_on_as_they_would_have():
+    file = Path(make_future.__file__).with_name("future-0.2.safetensors")
+    loaded, fresh = make_future.futures(), make_future.written()
+    loaded.load_state_dict(safetensors.torch.load_file(file))
+    assert loaded["listed"].lags.ndim == 3
+    for layers in (loaded, fresh):
+        for layer in layers.values():
+            layer.write(torch.tensor([[0], [0]]), 0.25)
+    for name, layer in loaded.items():
+        assert layer.transform().any()
+        assert_close(layer.transform(), fresh[name].transform())
+        if name != "next":
+            assert_close(layer.temporal_difference(), fresh[name].temporal_difference())
+        if name != "listed":
+            assert_close(layer.next_event(), fresh[name].next_event())
+
+
+def test_a_compiled_shared_layer_serves_any_size_and_keeps_a_bad_row_out():
+    torch.compiler.reset()
+    future, plain = (taught(rho=0.9, pairs="all") for _ in range(2))
+    compiled = torch.compile(future.scan, fullgraph=True, backend="eager", dynamic=True)
+    x = torch.rand(2, 40, 3, requires_grad=True)
+    state = tuple(part.detach() for part in plain.scan(x)[1])
+    x = torch.cat([x[:1], x[1:] * torch.nan])
+    y, after = compiled(x, state)
+    good = [part[:1] for part in state]
+    assert_close(y[:1], plain.scan(x[:1], good)[0])
+    assert y[1].isnan().all()
+    assert_close([part[1] for part in after[:4]], [part[1] for part in state[:4]])

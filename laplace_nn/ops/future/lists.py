@@ -16,8 +16,14 @@ from laplace_nn.ops.future.table import Table, ranges, ravel, spread, totals, un
 _LONGEST = 96  # steps in a chunk
 _WORK = 2**19  # elements of a temporary, beyond which a chunk ends
 _MOST_PAIRS = 2**26  # in one step
-_CROWDED = 32  # full weights are faster once more than one in so many is in use,
-_LARGEST_FULL = 2**28  # and are used if they have no more elements than this
+# Weights in full take over once more than one in so many is in use, on the grid and off it.
+_CROWDED, _CROWDED_OFF_GRID = 32, 4
+_LARGEST_FULL = 2**27  # elements, beyond which they do not
+
+
+def suits(x: Tensor) -> bool:
+    """Most of the amounts `x` `[B,T,N]` are zero."""
+    return int(x.count_nonzero()) <= x.shape[:2].numel() * max(4, x.shape[2] / 16)
 
 
 def is_listed(lags: Tensor) -> bool:
@@ -66,7 +72,8 @@ def off_grid(packed: Tensor) -> Tensor:
 def is_crowded(state: State) -> bool:
     """The tables have grown so far that weights in full would serve better."""
     slots = state.lags.sizes[0] * state.due[0, 0].numel() * state.due.shape[3]
-    return len(state.lags.keys) * _CROWDED > slots and slots * state.due.shape[1] <= _LARGEST_FULL
+    limit = _CROWDED if cells.on_grid(state.due) else _CROWDED_OFF_GRID
+    return len(state.lags.keys) * limit > slots and slots * state.due.shape[1] <= _LARGEST_FULL
 
 
 def chunk_length(model: Model, state: State, x: Tensor) -> int:
@@ -136,7 +143,10 @@ class Listed(Pairs):
         count = self.x.shape[2]
         start = (step * len(self.x) + row) * count
         event, place = ranges(*(torch.searchsorted(places, start + i) for i in (0, count)))
-        ahead = ahead.index_select(0, place)[:, None] * self.shares()[row, :, step, symbol][event, :, None]
+        ahead = (
+            ahead.index_select(0, place)[:, None]
+            * self.shares()[row, :, step, symbol][event, :, None]
+        )
         keys = self.weights[event] * count + places[place] % count
         state.priors.update(left, keys, ahead.flatten(1))
         return after

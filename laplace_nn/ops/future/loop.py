@@ -28,9 +28,7 @@ def applies(model: Model, state: State, steps: Steps) -> bool:
 
 def chunk_length(state: State) -> int:
     """A chunk copies the weights a few times, so it is long, or as long as memory allows."""
-    return min(
-        _LONGEST, max(_ELEMENTS // state.due.numel(), state.lags.numel() // state.due.numel())
-    )
+    return min(_LONGEST, max(_ELEMENTS, state.lags.numel()) // state.due.numel() + 1)
 
 
 def _program(model: Model, x: Tensor) -> machine.Runnable | None:

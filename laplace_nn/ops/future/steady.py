@@ -15,28 +15,37 @@ from laplace_nn.ops.future.model import Chunk, Model, State, Steps
 from laplace_nn.ops.system import round_like
 
 BLOCK = 16  # steps
-_WIDEST = 400  # cells; the work of `Reader` grows with their square
+# What is saved in memory traffic is worth so many products for each cell of a step's future. The
+# first figure is measured on a CPU; the second is an estimate for accelerators.
+_WORTH, _WORTH_ON_ACCELERATORS = 600, 3000
 
 
 def applies(model: Model, state: State, steps: Steps) -> bool:
-    """Whether `Steady` can take these steps."""
+    """Whether `Steady` can take these steps, and its larger matrix products are worth it."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return False
     alone = not (model.shared and model.learning) and not torch.jit.is_tracing()
     regular = model.steady and steps.reset is None and cells.on_grid(state.due)
-    return alone and regular and state.due.shape[2] <= _WIDEST
+    width, count = state.due.shape[2:]
+    columns = len(model.rates) * (model.reading + (model.learning and model.recording))
+    products = (BLOCK * columns + width) * (1 + model.learning * (_span(state) + BLOCK) / count)
+    return alone and regular and products <= (_WORTH if steps.x.is_cpu else _WORTH_ON_ACCELERATORS)
 
 
 def lengths(state: State, total: int) -> list[tuple[int, int]]:
-    """The length of each chunk and of its spans. Fewer than `BLOCK` of the steps are left over.
-
-    A step writes a cell for each other step of its span, and a span writes all the weights.
-    """
-    span = BLOCK * min(max(2 * state.due.shape[3] // BLOCK, 2 if state.due.is_cpu else 8), 16)
+    """The length of each chunk and of its spans. Fewer than `BLOCK` of the steps are left over."""
+    span = _span(state)
     most = span * max(1, (2**21 if state.due.is_cpu else 2**28) // (span * state.due.numel()))
     whole, rest = total // span * span, total % span // BLOCK * BLOCK
     chunks = [(min(most, whole - start), span) for start in range(0, whole, most)]
     return chunks + [(rest, rest)] * (rest > 0)
+
+
+def _span(state: State) -> int:
+    """A step writes a past for each other step of its span, and a span writes all the weights."""
+    count = state.due.shape[3]
+    wanted = count // 2 if state.due.is_cpu else max(2 * count, 128)
+    return BLOCK * min(max(wanted // BLOCK, 2), 16)
 
 
 class Reader(NamedTuple):

@@ -37,7 +37,8 @@ def scan(model: Model, state: State, steps: Steps) -> tuple[Tensor, State]:
 def _scanned(model: Model, state: State, steps: Steps, length: int) -> tuple[Tensor, State]:
     from torch._higher_order_ops.scan import scan as scan_operator
 
-    total = steps.x.shape[1]
+    # The operator traces a constant that it captures only if the graph has made it.
+    total, model = steps.x.shape[1], model._replace(log_rho=model.log_rho.clone())
     step = torch.arange(total, device=steps.x.device)
     # At least two chunks, since a tracer fixes a size that may be 1. What is added is padding.
     chunks = torch.arange((total - 1) // length + 2, device=step.device)

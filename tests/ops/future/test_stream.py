@@ -77,10 +77,11 @@ def through(monkeypatch):
             patch.setattr(ENGINES[engine], "advance", lambda c: used.append(1) or advance(c))
             if engine == "lists":
                 patch.setattr(future_state, "_LISTED_FROM", 0)
-                patch.setattr(lists, "_CROWDED", 0)
+                patch.setattr(lists, "_LARGEST_FULL", 0)
                 patch.setattr(lists, "_LONGEST", 23)
             if engine in ("dense", "steady"):
                 patch.setattr(loop, "applies", lambda *_: False)
+            patch.setattr(steady, "_WORTH", 10**9)
             if engine == "dense":
                 patch.setattr(steady, "applies", lambda *_: False)
             patch.setattr("laplace_nn.ops.future.stream.chunk_length", lambda *_: 9)
