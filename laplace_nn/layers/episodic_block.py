@@ -72,8 +72,10 @@ class EpisodicBlock(LaplaceModule):
     (torch.Size([2, 300, 8]), torch.Size([2, 1024, 12, 9]))
     """
 
-    state: Tensor  # the working memory of the keys, and in further features the latest answer
+    state: Tensor  # the working memory of the keys
     synapses: Tensor
+    answer: Tensor  # the latest, which padding holds
+    positions: Tensor  # of the episodic units, in log time about their middle
     exact_lags: Tensor
     reduced_lags: Tensor
     basis: Tensor
@@ -114,10 +116,13 @@ class EpisodicBlock(LaplaceModule):
         for name, value in constants.items():
             self._register_constant(name, value, exact=name == "basis")
         self._register_constant("fixed_areas", design(working).taus ** working.g)
+        log_taus = design(episodic).taus.log()
+        self._register_constant("positions", log_taus - log_taus.mean())
         self._spare = -(-width // math.prod(self.memory.units.state_shape))
         self._register_state(
-            state=(width + self._spare, *self.memory.units.state_shape),
+            state=(width, *self.memory.units.state_shape),
             synapses=(width * head_size, *self.episodic_units.state_shape),
+            answer=(width,),
         )
 
     def reset_parameters(self) -> None:
@@ -142,8 +147,12 @@ class EpisodicBlock(LaplaceModule):
     ) -> Tensor:
         """Run `x` `[B,T,N]`, with `dt` and `reset` as for `WorkingMemory`."""
         self._check(x)
-        if self.stateful or not x.numel():
-            return self._forward(x, dt=dt, reset=reset)
+        if self.stateful:
+            y, after = self._scan(x, self._resume(x) or (None, None, None), dt, reset)
+            self._commit(after)
+            return y
+        if not x.numel():
+            return self.scan(x, None, dt, reset)[0]
         self._check_memory(x)
         x, gaps, reset = checked_steps(self.episodic_units, x, dt, reset)
         keys = self._per_head(self.key(x))
@@ -167,17 +176,34 @@ class EpisodicBlock(LaplaceModule):
         self._check(x)
         if state is not None and (isinstance(state, Tensor) or len(state) != 2):
             raise ValueError("state must be the pair that scan returned")
-        recent, held, synapses = self._start(x, *(state or (None, None)))
+        recent, synapses = state or (None, None)
+        width, answer = self.heads * self.head_size, None
+        # The state is a pair, so the latest answer rides in spare features of the recent past.
+        if isinstance(recent, Tensor) and recent.shape[1:2] == (width + self._spare,):
+            recent, answer = recent[:, :width], recent[:, width:].flatten(1)[:, -width:]
+        y, (recent, synapses, answer) = self._scan(x, (recent, synapses, answer), dt, reset)
+        spare = (self._spare, *recent.shape[2:])
+        answer = functional.pad(answer, (math.prod(spare) - width, 0)).unflatten(1, spare)
+        return y, (torch.cat([recent, answer], 1), synapses)
+
+    def _scan(
+        self, x: Tensor, state: tuple[Any, ...], dt: checks.Times | None, reset: Tensor | None
+    ) -> tuple[Tensor, tuple[Tensor, Tensor, Tensor]]:
+        """`scan` with the three parts of the state apart. Each is checked, or else zeros."""
+        (recent, synapses, answer), batch = state, x.shape[0]
+        width = self.heads * self.head_size
+        synapses = self.episodic_units.start(x.new_empty(batch, 0, width * self.head_size), synapses)
+        answer = x.new_zeros(batch, width) if answer is None else answer
         self._check_memory(x)
         x, gaps, reset = checked_steps(self.episodic_units, x, dt, reset)
         keys = self._per_head(self.key(x))
         y = keys.flatten(2)
+        timeline, recent = self.memory.scan(y, recent, gaps, reset)
         if x.numel():
-            timeline, recent = self.memory.scan(y, recent, gaps, reset)
             y, synapses = self._answers(self._heads(x, keys, timeline), gaps, reset, synapses)
-            y = y.flatten(2) if gaps is None else hold(y.flatten(2), gaps != 0, reset, held)
-            held = y[:, -1]
-        return self.output(y.to(x.dtype)), (self._with_answer(recent, held), synapses)
+            y = y.flatten(2) if gaps is None else hold(y.flatten(2), gaps != 0, reset, answer)
+            answer = y[:, -1].clone()
+        return self.output(y.to(x.dtype)), (recent, synapses, answer.to(recent))
 
     def last(
         self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
@@ -216,8 +242,7 @@ class EpisodicBlock(LaplaceModule):
     def pointers(self, x: Tensor) -> Tensor:
         """Where the inputs `[...,N]` make each head look: `[...,heads,Le]`, with sums of 1."""
         centres = self.episodic_units.promote(self.centre(x))
-        position = self.episodic_units.initial_taus.log()
-        distance = (position - position.mean()).to(centres) - centres[..., None]
+        distance = self.positions.to(centres) - centres[..., None]
         logits = -0.5 * (distance / self.log_width.to(centres).exp()[:, None]).square()
         return functional.hardshrink(logits.softmax(-1), _FAINT)
 
@@ -287,47 +312,13 @@ class EpisodicBlock(LaplaceModule):
         advice = "pass fewer steps or rows at a time, or lower head_size"
         checks.fits("scanning the synapses", size, x.device, advice)
 
-    def _start(
-        self, x: Tensor, state: Tensor | None, synapses: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The keys' working memory, the latest answer and the synapses: checked, or else zeros."""
-        batch, width, held = x.shape[0], self.heads * self.head_size, None
-        if isinstance(state, Tensor) and state.ndim == 4 and state.shape[1] == width + self._spare:
-            state, held = self._without_answer(state)
-        return (
-            self.memory.units.start(x.new_empty(batch, 0, width), state),
-            x.new_zeros(batch, width) if held is None else held,
-            self.episodic_units.start(x.new_empty(batch, 0, width * self.head_size), synapses),
-        )
-
-    def _with_answer(self, recent: Tensor, answer: Tensor) -> Tensor:
-        """One tensor for both, since the state is a pair. Padding holds that `answer` `[B,H*D]`."""
-        shape = (self._spare, *recent.shape[2:])
-        spare = functional.pad(answer, (0, math.prod(shape) - answer.shape[1]))
-        return torch.cat([recent, spare.to(recent).unflatten(1, shape)], 1)
-
-    def _without_answer(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        width = self.heads * self.head_size
-        return state[:, :width], state[:, width:].flatten(1)[:, :width]
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """In mid-stream, the latest answer is saved under a key of its own."""
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if (state := destination.get(prefix + "state")) is not None and state.ndim == 4:
-            for name, part in zip(("state", "answer"), self._without_answer(state), strict=True):
-                destination[prefix + name] = part.clone(memory_format=torch.contiguous_format)
-
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """A stream that was saved without its latest answer gets zeros for it."""
-        state, width = state_dict.get(prefix + "state"), self.heads * self.head_size
-        if state is not None and state.shape[1:] == (width, *self.memory.units.state_shape):
-            answer = state_dict.pop(prefix + "answer", state.new_zeros(len(state), width))
-            if answer.shape == state.shape[:2]:
-                state_dict[prefix + "state"] = self._with_answer(state, answer)
+        if (state := state_dict.get(prefix + "state")) is not None:  # release 0.1 kept no answer
+            state_dict.setdefault(prefix + "answer", state.new_zeros(state.shape[:2]))
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _state_dtype(self, name: str) -> torch.dtype:
-        units = self.memory.units if name == "state" else self.episodic_units
+        units = self.episodic_units if name == "synapses" else self.memory.units
         return torch.promote_types(self._precision, units.carried)
 
     def extra_repr(self) -> str:
