@@ -3,20 +3,22 @@
 import math
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from laplace_nn.core import checks
-from laplace_nn.core.filter_bank import FilterBank
+from laplace_nn.core.filter_bank import SLOW_STEPS, FilterBank
 from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.core.recurrent import checked_steps
 from laplace_nn.core.timescales import Timescales, design
 from laplace_nn.layers.working_memory import WorkingMemory
 from laplace_nn.ops.basis import reduced_basis
 from laplace_nn.ops.chunks import hold, since_reset
+from laplace_nn.ops.cpu.step import episodic_step
+from laplace_nn.ops.inspection import on_host
 from laplace_nn.ops.masked import lag_table
 from laplace_nn.ops.pointer import CHUNK, Heads, pointed, pointer_scan, pointer_step
 from laplace_nn.ops.reduced import Reduced
@@ -41,6 +43,17 @@ def _constants(scales: Timescales, dt: float) -> dict[str, Tensor]:
                     reduced = lag_table(Reduced.of(system, basis), dt, CHUNK)
                     constants |= {"basis": basis, "reduced_lags": reduced}
     return constants
+
+
+class _Call(NamedTuple):
+    """A call's checked arguments, and what the submodules make of its input."""
+
+    queries: Tensor  # [B,T,H*D], as are the next two
+    keys: Tensor
+    values: Tensor
+    centres: Tensor  # [B,T,H]
+    gaps: Tensor | None
+    reset: Tensor | None
 
 
 class EpisodicBlock(LaplaceModule):
@@ -79,7 +92,7 @@ class EpisodicBlock(LaplaceModule):
     exact_lags: Tensor
     reduced_lags: Tensor
     basis: Tensor
-    fixed_areas: Tensor
+    fixed_areas: Tensor  # of the working kernels, unless their taus are learned
 
     def __init__(
         self,
@@ -147,19 +160,17 @@ class EpisodicBlock(LaplaceModule):
     ) -> Tensor:
         """Run `x` `[B,T,N]`, with `dt` and `reset` as for `WorkingMemory`."""
         self._check(x)
-        if self.stateful:
-            y, after = self._scan(x, self._resume(x) or (None, None, None), dt, reset)
+        held = self._resume(x) if self.stateful else None
+        call = self._project(x, dt, reset)
+        if not self.stateful:
+            timeline = self.memory(self.episodic_units.promote(call.keys), call.gaps, call.reset)
+            y = self._answers(call, timeline, None, None)[0]
+        elif held and (stepped := self._step(call, *held[:2], spare=0)):
+            y, *after = stepped
+            self._commit([*after, y[:, 0].to(after[0], copy=True)])
+        else:
+            y, *after = self._scan(call, *(held or (None, None, None)))
             self._commit(after)
-            return y
-        if not x.numel():
-            return self.scan(x, None, dt, reset)[0]
-        self._check_memory(x)
-        x, gaps, reset = checked_steps(self.episodic_units, x, dt, reset)
-        keys = self._per_head(self.key(x))
-        heads = self._heads(x, keys, self.memory(keys.flatten(2), gaps, reset))
-        y = self._answers(heads, gaps, reset, None)[0].flatten(2)
-        if gaps is not None:
-            y = hold(y, gaps != 0, reset, y.new_zeros(y.shape[0], y.shape[2]))
         return self.output(y.to(x.dtype))
 
     def scan(
@@ -176,34 +187,48 @@ class EpisodicBlock(LaplaceModule):
         self._check(x)
         if state is not None and (isinstance(state, Tensor) or len(state) != 2):
             raise ValueError("state must be the pair that scan returned")
-        recent, synapses = state or (None, None)
-        width, answer = self.heads * self.head_size, None
+        call, (recent, synapses) = self._project(x, dt, reset), state or (None, None)
         # The state is a pair, so the latest answer rides in spare features of the recent past.
+        if stepped := self._step(call, recent, synapses, spare=self._spare):
+            y, recent, synapses = stepped
+            return self.output(y.to(x.dtype)), (recent, synapses)
+        width, answer = self.heads * self.head_size, None
         if isinstance(recent, Tensor) and recent.shape[1:2] == (width + self._spare,):
             recent, answer = recent[:, :width], recent[:, width:].flatten(1)[:, -width:]
-        y, (recent, synapses, answer) = self._scan(x, (recent, synapses, answer), dt, reset)
+        y, recent, synapses, answer = self._scan(call, recent, synapses, answer)
         spare = (self._spare, *recent.shape[2:])
         answer = functional.pad(answer, (math.prod(spare) - width, 0)).unflatten(1, spare)
-        return y, (torch.cat([recent, answer], 1), synapses)
+        return self.output(y.to(x.dtype)), (torch.cat([recent, answer], 1), synapses)
 
-    def _scan(
-        self, x: Tensor, state: tuple[Any, ...], dt: checks.Times | None, reset: Tensor | None
-    ) -> tuple[Tensor, tuple[Tensor, Tensor, Tensor]]:
-        """`scan` with the three parts of the state apart. Each is checked, or else zeros."""
-        (recent, synapses, answer), batch = state, x.shape[0]
-        width = self.heads * self.head_size
-        synapses = self.episodic_units.start(x.new_empty(batch, 0, width * self.head_size), synapses)
-        answer = x.new_zeros(batch, width) if answer is None else answer
+    def _project(self, x: Tensor, dt: checks.Times | None, reset: Tensor | None) -> _Call:
         self._check_memory(x)
         x, gaps, reset = checked_steps(self.episodic_units, x, dt, reset)
-        keys = self._per_head(self.key(x))
-        y = keys.flatten(2)
-        timeline, recent = self.memory.scan(y, recent, gaps, reset)
-        if x.numel():
-            y, synapses = self._answers(self._heads(x, keys, timeline), gaps, reset, synapses)
-            y = y.flatten(2) if gaps is None else hold(y.flatten(2), gaps != 0, reset, answer)
-            answer = y[:, -1].clone()
-        return self.output(y.to(x.dtype)), (recent, synapses, answer.to(recent))
+        return _Call(self.query(x), self.key(x), self.value(x), self.centre(x), gaps, reset)
+
+    def _scan(
+        self, call: _Call, recent: Tensor | None, synapses: Tensor | None, answer: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The answers `[B,T,H*D]` and the next state, from a state that is checked, or zeros."""
+        keys, (batch, steps, width) = self.episodic_units.promote(call.keys), call.keys.shape
+        features = keys.new_empty(batch, 0, width * self.head_size)
+        synapses = self.episodic_units.start(features, synapses)
+        answer = keys.new_zeros(batch, width) if answer is None else answer
+        timeline, recent = self.memory.scan(keys, recent, call.gaps, call.reset)
+        y, synapses = self._answers(call, timeline, synapses, answer)
+        return y, recent, synapses, (y[:, -1] if steps else answer).to(recent, copy=True)
+
+    def _step(self, call: _Call, *states: Any, spare: int) -> tuple[Tensor, Tensor, Tensor] | None:
+        """One steady step's answer and two next states from one compiled call, if there is one."""
+        if call.gaps is not None or call.reset is not None or call.keys.shape[1] != 1:
+            return None
+        parts = []
+        for units, state in zip((self.memory.units, self.episodic_units), states, strict=True):
+            discrete = units.discrete
+            if discrete.tables is None or getattr(state, "dtype", None) != units.carried:
+                return None
+            parts.append((discrete.system, discrete.tables.by_lag, state))
+        weights = (*self._mix(call.keys), self.log_width, self.positions)
+        return episodic_step(parts[0], parts[1], weights, call[:4], spare)
 
     def last(
         self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
@@ -222,7 +247,8 @@ class EpisodicBlock(LaplaceModule):
             x, durations = torch.where(own[..., None], x, 0), durations * own
         final = ((durations > 0) * torch.arange(x.shape[1], device=x.device)).amax(1)
         latest = x.gather(1, final[:, None, None].expand(x.shape[0], 1, x.shape[2]))
-        query, pointer = self._asked(latest)
+        query = self._per_head(self.query(latest)) / math.sqrt(self.head_size)
+        pointer = self.pointers(latest)
         with full_precision(x):
             weights = pointed(self.episodic_units.system, pointer[:, 0], durations)
         return self._recall(x, gaps, query[:, 0], weights)
@@ -241,60 +267,70 @@ class EpisodicBlock(LaplaceModule):
 
     def pointers(self, x: Tensor) -> Tensor:
         """Where the inputs `[...,N]` make each head look: `[...,heads,Le]`, with sums of 1."""
-        centres = self.episodic_units.promote(self.centre(x))
+        return self._pointers(self.centre(x))
+
+    def _pointers(self, centres: Tensor) -> Tensor:
+        centres = self.episodic_units.promote(centres)
         distance = self.positions.to(centres) - centres[..., None]
         logits = -0.5 * (distance / self.log_width.to(centres).exp()[:, None]).square()
         return functional.hardshrink(logits.softmax(-1), _FAINT)
 
-    def _asked(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._per_head(self.query(x)) / math.sqrt(self.head_size), self.pointers(x)
-
-    def _heads(self, x: Tensor, keys: Tensor, timeline: Tensor) -> Heads:
-        queries, pointers = self._asked(x)
-        values = self._per_head(self.value(x))
-        return Heads(queries, self._contexts(keys, timeline), values, pointers)
-
     def _contexts(self, keys: Tensor, timeline: Tensor) -> Tensor:
         """Mix `keys` `[B,T,H,D]` with their working memory `timeline` `[B,T,H*D,L]`."""
-        mix = self.lags.to(keys).softmax(-1)
-        earlier = (timeline.unflatten(2, keys.shape[2:]) * mix[:, None]).sum(-1)
-        if self.present is not None:
-            return torch.addcmul(earlier, keys, self.present.to(keys)[:, None])
-        return earlier - keys * (mix * self._areas(keys)).sum(1, keepdim=True)
+        mix, present = self._mix(keys)
+        tiled = mix.repeat_interleave(keys.shape[3], 0)  # a product over whole rows is faster
+        return torch.addcmul((timeline * tiled).sum(-1).view_as(keys), keys, present[:, None])
 
-    def _areas(self, like: Tensor) -> Tensor:
-        """Of the working kernels: `tau^g`."""
-        units = self.memory.units
-        if units.stretch is None and like.dtype == self.fixed_areas.dtype:
-            return self.fixed_areas
-        return (units.taus**units.scales.g).to(like)
+    def _mix(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """How much a context takes of each working unit `[H,L]`, and of the key itself `[H]`."""
+        mix = self.lags.to(like).softmax(-1)
+        if self.present is not None:
+            return mix, self.present.to(like)
+        units, areas = self.memory.units, self.fixed_areas
+        if units.stretch is not None or like.dtype != areas.dtype:
+            areas = (units.taus**units.scales.g).to(like)
+        return mix, -(mix * areas).sum(1)
 
     def _answers(
+        self, call: _Call, timeline: Tensor, synapses: Any, answer: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Eq. 13 at every step `[B,T,H*D]`, and the final synapses.
+
+        `timeline` is the keys' working memory, and `answer` what padding at the start holds.
+        """
+        queries, keys, values = map(self._per_head, call[:3])
+        if not values.numel():
+            return values.flatten(2), synapses
+        contexts, pointers = self._contexts(keys, timeline), self._pointers(call.centres)
+        heads = Heads(queries / math.sqrt(self.head_size), contexts, values, pointers)
+        discrete = self.episodic_units.discrete
+        gaps = discrete.simplest(call.gaps)
+        with full_precision(values):
+            if synapses is not None and gaps is None and values.shape[1] == 1:
+                y, synapses = pointer_step(discrete, heads, call.reset, synapses)
+            else:
+                y, synapses = self._pointer_scan(heads, gaps, call.reset, synapses)
+        y = y.flatten(2)
+        return y if gaps is None else hold(y, gaps != 0, call.reset, answer), synapses
+
+    def _pointer_scan(
         self, heads: Heads, gaps: Tensor | None, reset: Tensor | None, synapses: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """Eq. 13 at every step `[B,T,H,D]`, and the final synapses.
-
-        Where none are given none are wanted, so they may be held in a reduced basis.
-        """
+        """Where no synapses are given none are wanted, so they may be held in a reduced basis."""
         units, values, alone = self.episodic_units, heads.values, synapses is None
-        discrete, (batch, steps) = units.discrete, values.shape[:2]
-        system, table, shape = discrete.system, self.exact_lags, units.state_shape
-        gaps = discrete.simplest(gaps)
-        with full_precision(values):
-            if synapses is not None and gaps is None and steps == 1:
-                return pointer_step(discrete, heads, reset, synapses)
-            if table.dtype != values.dtype:
-                table = round_like(lag_table(system, self.dt, CHUNK), values)
-            elif alone and self._reducible and values.dtype == torch.float32:
-                table, shape = self.reduced_lags, (1, self.basis.shape[1])
-                if gaps is not None and gaps.dtype != torch.bool:
-                    system = Reduced.of(system, self.basis)
-            if synapses is None:  # only on a CPU does a long call go in many pieces
-                dtype = torch.promote_types(values.dtype, units.carried) if values.is_cpu else None
-                synapses = values.new_zeros(
-                    batch, self.heads * self.head_size**2, *shape, dtype=dtype
-                )
-            return pointer_scan(system, table, heads, gaps, reset, synapses, alone=alone)
+        system, table, shape = units.discrete.system, self.exact_lags, units.state_shape
+        if table.dtype != values.dtype:
+            table = round_like(lag_table(system, self.dt, CHUNK), values)
+        elif alone and self._reducible and values.dtype == torch.float32:
+            table, shape = self.reduced_lags, (1, self.basis.shape[1])
+            if gaps is not None and gaps.dtype != torch.bool:
+                system = Reduced.of(system, self.basis)
+        if synapses is None:
+            long = on_host(values) and values.shape[1] > CHUNK * SLOW_STEPS  # one sum, on a CPU
+            dtype = torch.promote_types(values.dtype, units.carried) if long else None
+            features = self.heads * self.head_size**2
+            synapses = values.new_zeros(values.shape[0], features, *shape, dtype=dtype)
+        return pointer_scan(system, table, heads, gaps, reset, synapses, alone=alone)
 
     def _per_head(self, features: Tensor) -> Tensor:
         return self.episodic_units.promote(features).unflatten(-1, (self.heads, self.head_size))

@@ -5,7 +5,6 @@ from typing import ClassVar, Protocol, Self
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from laplace_nn.ops.chunks import join, split
 from laplace_nn.ops.inspection import is_symbolic
@@ -91,17 +90,18 @@ def carry(added: Tensor, state: Tensor, spans: Passage, depth: int = 0) -> Tenso
 def _by_doubling(added: Tensor, state: Tensor, spans: Spans) -> Tensor:
     """`carry` in a fixed number of rounds, each of which doubles how far back a sum reaches."""
     count = added.shape[1]
-    place = torch.arange(count + 1, device=added.device)
-    # Place 0 holds zeros, for sums that reach the start. Place 1 holds the state, and the
-    # others what the span before them adds.
-    before = (place - 2).clamp(min=0)
-    sums = torch.where((place == 1)[:, None, None, None], state, added[:, before])
-    sums, spans = functional.pad(sums[:, 1:], (0, 0, 0, 0, 0, 0, 1, 0)), spans.at(before)
+    # Each place holds what the span before it adds. The first holds the state, as if after a
+    # reset, so that a sum which has reached it takes nothing more.
+    place = torch.arange(count, device=added.device)
+    before, later = (place - 1).clamp(min=0), (place > 0)[:, None, None, None]
+    sums, spans = torch.where(later, added[:, before], state), spans.at(before)
+    kept = later[None].to(added.dtype) if spans.kept is None else spans.kept * later
+    spans = Spans(spans.change * kept, kept)
     for level in range(_rounds(place, count)):
-        earlier = (place - 2**level).clamp(min=0)
-        sums = spans.cross(sums[:, earlier], sums)
-        spans = spans.at(earlier).then(spans)
-    return sums[:, 1:]
+        if level:
+            spans = spans.at((place - 2 ** (level - 1)).clamp(min=0)).then(spans)
+        sums = spans.cross(sums[:, (place - 2**level).clamp(min=0)], sums)
+    return sums
 
 
 def _rounds(place: Tensor, count: int) -> int:
@@ -114,5 +114,5 @@ def _rounds(place: Tensor, count: int) -> int:
             return rounds
     if not torch.compiler.is_exporting() and count <= 2**usual:
         return usual
-    torch._assert_async(place[-1] <= 2**most, "too many steps for one traced call")
+    torch._assert_async(place[-1] < 2**most, "too many steps for one traced call")
     return most

@@ -12,12 +12,13 @@ from laplace_nn.ops.inspection import is_symbolic
 def split(x: Tensor, length: int, axis: int = 1, *, exact: bool = False) -> Tensor:
     """`[B,T,...]` to `[B,chunks,length,...]`, padded with zeros at the end.
 
-    Where T is symbolic there are spare chunks, at least two in all, unless `exact`.
+    Where T is symbolic there is one chunk to spare, unless `exact`.
     """
     steps, later = x.shape[axis], (0, 0) * (x.ndim - 1 - axis)
     if is_symbolic(steps):
         # A tracer would fix the length to tell one chunk from several, or to check a slice.
-        count = (steps + length - 1) // length if exact else steps // length + 2
+        # The count is one quotient, so that the tracer sees it divide its multiples.
+        count = (steps + (1 if exact else 2) * length - 1) // length
         first = length * torch.arange(count, device=x.device)
         index = (first[:, None] + torch.arange(length, device=x.device)).clamp(max=steps)
         return functional.pad(x, (*later, 0, 1))[(slice(None),) * axis + (index,)]
@@ -47,10 +48,10 @@ def pieces(length: int, *parts: Tensor | None) -> list[tuple[Any, ...]]:
     return [tuple(None if run is None else run[i] for run in runs) for i in range(count)]
 
 
-def hold(y: Tensor, real: Tensor, reset: Tensor | None, before: Tensor) -> Tensor:
+def hold(y: Tensor, real: Tensor, reset: Tensor | None, before: Tensor | None) -> Tensor:
     """Give each step of `y` `[B,T,N]` that is not `real` the value of the step before it.
 
-    That is `before` `[B,N]` at the start, and 0 at a reset.
+    That is `before` `[B,N]` at the start, if given, and 0 at a reset.
     """
     own = real
     if reset is not None:
@@ -59,7 +60,8 @@ def hold(y: Tensor, real: Tensor, reset: Tensor | None, before: Tensor) -> Tenso
     rank, place = own.cumsum(1), torch.arange(1, y.shape[1] + 1, device=y.device)
     places = rank.new_zeros(y.shape[0], y.shape[1] + 1).scatter(1, rank * own, place * own)
     source = places.gather(1, rank)[..., None].expand_as(y)
-    return torch.cat([before[:, None].to(y), y], 1).gather(1, source)
+    first = torch.zeros_like(y[:, :1]) if before is None else before[:, None].to(y)
+    return torch.cat([first, y], 1).gather(1, source)
 
 
 def since_reset(reset: Tensor) -> Tensor:

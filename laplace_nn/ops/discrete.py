@@ -60,7 +60,7 @@ class DiscreteSystem:
 
     def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor] | None:
         """`scan` of one steady step in one compiled call, or None where there is no such call."""
-        if self.tables is None or not cpu_step.unobserved(x, state):
+        if self.tables is None:
             return None
         return cpu_step.step(self.system, self.tables.by_lag, x, state)
 

@@ -48,18 +48,24 @@ class Chunks(ABC):
         """`within`, summed over the units by `pointers` `[B,chunks,H,t,L]`: `[B,chunks,H,t,v]`."""
         return torch.einsum("bchtl,bctvl->bchtv", pointers, self.within())
 
-    def borders(self, added: Tensor, state: Tensor, *, final: bool = True) -> tuple[Tensor, Tensor]:
-        """The state before each chunk `[B,chunks,N,G,S]`, and the final state, given what the
-        inputs of each chunk add and the first `state` `[B,N,G,S]`. That comes back as it is unless
-        the `final` one is wanted."""
-        spans = Spans(self.change(), None)
-        if self.continues is not None:
-            kept = self.continues[:, :, -1, None, None, None].to(added.dtype)
-            spans = Spans(spans.change * kept, kept)
-        starts, last = carry(added, state[:, None], spans), slice(-1, None)
-        if final:
-            state = spans.at(last).cross(starts[:, last], added[:, last])[:, 0]
-        return starts.to(added.dtype), state
+    def spans(self) -> Spans:
+        """What each chunk's time and resets do to a state."""
+        change = self.change()
+        if self.continues is None:
+            return Spans(change, None)
+        kept = self.continues[:, :, -1, None, None, None].to(change.dtype)
+        return Spans(change * kept, kept)
+
+
+def borders(
+    spans: Spans, added: Tensor, state: Tensor, *, final: bool = True
+) -> tuple[Tensor, Tensor]:
+    """The state before each chunk `[B,chunks,N,G,S]`, and the final state, given what the inputs
+    of each chunk add. Unless the `final` one is wanted, the first `state` comes back instead."""
+    starts, last = carry(added, state[:, None], spans), slice(-1, None)
+    if final:
+        state = spans.at(last).cross(starts[:, last], added[:, last])[:, 0]
+    return starts.to(added.dtype), state
 
 
 def varying_scan(chunks: Chunks, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,7 +76,7 @@ def varying_scan(chunks: Chunks, x: Tensor, state: Tensor) -> tuple[Tensor, Tens
     inputs = split(x, chunks.length)
     # 1. The state before each chunk.
     added = torch.einsum("bcvng,bcvgs->bcngs", inputs, chunks.inject())
-    starts, final = chunks.borders(added, state)
+    starts, final = borders(chunks.spans(), added, state)
     # 2. Each output comes from the state before its chunk, and from the chunk's inputs.
     y = torch.einsum("bctgus,bcngs->bctngu", chunks.read(), starts)
     within = chunks.within().unflatten(-1, y.shape[-2:])

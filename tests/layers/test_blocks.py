@@ -6,6 +6,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from laplace_nn import EpisodicBlock, ScaleInvariantBlock, TimelineBlock, Timescales
+from laplace_nn.ops import pointer
+from laplace_nn.ops.cpu import synapses
 from laplace_nn.ops.discrete import BLOCK
 from laplace_nn.ops.pointer import CHUNK
 from tests.layers.cases_blocks import CASES
@@ -56,8 +58,8 @@ def test_episodic_block_is_its_equation(steps, irregular, transient):
     distance = (EPISODIC.taus.double() / 16).log() - block.centre(x)[..., None]
     pointers = (-(distance**2) / (2 * block.log_width.exp()[:, None] ** 2)).softmax(-1)
     products = (contexts[..., None] * v[..., None, :]).flatten(2)
-    synapses = timeline(EPISODIC, products, gaps).unflatten(2, (2, 4, 4))
-    recalled = torch.einsum("bthl,bthk,bthkdl->bthd", pointers, q / 2, synapses)
+    written = timeline(EPISODIC, products, gaps).unflatten(2, (2, 4, 4))
+    recalled = torch.einsum("bthl,bthk,bthkdl->bthd", pointers, q / 2, written)
     expected = block.output(recalled.flatten(2))
     y = block(x, gaps if irregular else None)
     slopes = [torch.autograd.grad(each.sum(), [*block.parameters()]) for each in (y, expected)]
@@ -71,6 +73,52 @@ def test_the_episodic_block_carries_its_synapses_through_a_long_stream(irregular
     x, gaps = stream(2 * BLOCK + 70)
     dt = gaps if irregular else None
     torch.testing.assert_close(block(x, dt)[:, -1], block.last(x, dt))
+
+
+@pytest.mark.parametrize("timing", ["steady", "padded", "irregular"])
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("explicit", [False, True], ids=["reduced", "exact"])
+def test_the_episodic_blocks_fast_paths_agree_with_float64(monkeypatch, timing, compiled, explicit):
+    monkeypatch.setattr(synapses, "_WORTH_COMPILING", 0 if compiled else torch.inf)
+    monkeypatch.setattr(pointer, "_PIECE", 8 * CHUNK)
+    block = EpisodicBlock(3, 5, WORKING, Timescales(2, 300, 6, g=1), heads=2, head_size=3)
+    x, real = torch.randn(2, 3 * CHUNK + 9, 3), torch.rand(2, 3 * CHUNK + 9) > 0.2
+    dt = {"steady": None, "padded": real, "irregular": real * torch.rand(real.shape)}[timing]
+    reset = None if dt is None else torch.rand(real.shape) < 0.01
+
+    def run(layer, x):
+        y, state = layer.scan(x, None, dt, reset) if explicit else (layer(x, dt, reset), ())
+        loss = sum(part.sin().sum() for part in (y, *state))
+        return y, *state, *torch.autograd.grad(loss, [*layer.parameters()])
+
+    results = run(block, x)
+    monkeypatch.setattr(synapses, "_WORTH_COMPILING", torch.inf)
+    for value, exact in zip(results, run(block.double(), x.double()), strict=True):
+        CASES[0].assert_close(value.double(), exact, 3e-5)
+
+
+def test_second_derivatives_through_the_compiled_synapses(monkeypatch):
+    monkeypatch.setattr(synapses, "_WORTH_COMPILING", 0)
+    block = EpisodicBlock(3, 5, WORKING, EPISODIC, heads=2, head_size=2).double()
+    x = stream(CHUNK + 9)[0].requires_grad_()
+    assert torch.autograd.gradcheck(block, x, fast_mode=True)
+    assert torch.autograd.gradgradcheck(block, x, fast_mode=True)
+
+
+@pytest.mark.parametrize(("transient", "tau_max"), [(False, 64), (True, 1e4)])
+def test_compiled_steps_go_on_as_one_call_does(transient, tau_max):
+    episodic = Timescales(4, tau_max, 5, 4, g=1)
+    block = EpisodicBlock(3, 5, WORKING, episodic, heads=3, head_size=5, transient=transient)
+    for weight in block.parameters():
+        torch.nn.init.normal_(weight)
+    x, real = torch.randn(2, 21, 3), torch.arange(21) < 20  # the last step holds the answer
+    expected, state, block.stateful = block(x, real), None, True
+    with torch.no_grad():
+        for t, step in enumerate(x.split(1, 1)):
+            dt = None if real[t] else 0
+            y, state = block.scan(step, state, dt)
+            for each in (y, block(step, dt)):
+                torch.testing.assert_close(each[:, 0], expected[:, t], rtol=1e-4, atol=1e-4)
 
 
 @every_block

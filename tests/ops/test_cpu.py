@@ -187,7 +187,7 @@ def test_it_falls_back_with_one_warning(monkeypatch, broken):
     if broken == "import":
         monkeypatch.setitem(sys.modules, machine.SCAN, None)
     else:
-        monkeypatch.setattr(program.binding, "check_jit_execution", Mock(side_effect=OSError()))
+        monkeypatch.setattr(program.binding, "check_jit_execution", Mock(side_effect=OSError))
     with pytest.warns(RuntimeWarning, match="compiled CPU scan cannot be used") as caught:
         outputs = [layer(x), layer(x), layer(x.detach()[:, :1])]
     assert len(caught) == 1

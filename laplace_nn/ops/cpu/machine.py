@@ -13,7 +13,9 @@ from torch import Tensor
 
 Runnable = Callable[[Sequence[Tensor | int], int], None]  # takes the arguments, and the threads
 
-SCAN, STEP = "laplace_nn.ops.cpu.kernel", "laplace_nn.ops.cpu.step_kernel"
+SCAN, STEP, SYNAPSES, EPISODIC_STEP = (
+    f"{__package__}.{name}kernel" for name in ("", "step_", "synapse_", "episodic_step_")
+)
 
 enabled = os.environ.get("LAPLACE_NN_KERNEL") != "0"
 _HUGE_PAGE = 2**21

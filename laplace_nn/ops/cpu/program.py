@@ -46,6 +46,9 @@ class Value:
     def __mul__(self, other: "Value | float") -> "Value":
         return self._combine(other, "mul", "fmul")
 
+    def __truediv__(self, other: "Value | float") -> "Value":
+        return self._combine(other, "sdiv", "fdiv")
+
     def __floordiv__(self, other: "Value | int") -> "Value":
         return self._combine(other, "udiv")
 
@@ -169,6 +172,15 @@ class Program:
         room.align, room.type = 64, _POINTER
         return Array(self, room, self.vector.element)
 
+    def number(self, value: float) -> Value:
+        """One float."""
+        return Value(self.code, self.vector.element(value))
+
+    @staticmethod
+    def element(dtype: torch.dtype) -> Any:
+        """LLVM's name for a float of that dtype."""
+        return _FLOATS[dtype]
+
     def splat(self, value: Value | float) -> Value:
         """A vector with `value` in every lane."""
         if not isinstance(value, Value):
@@ -188,6 +200,12 @@ class Program:
         vector = isinstance(value.raw.type, ir.VectorType)
         kind = ir.VectorType(element, self.lanes) if vector else element
         return Value(self.code, resize(value.raw, kind))
+
+    def least(self, first: Value, second: Value) -> Value:
+        """The smaller of two floats."""
+        kind = first.raw.type
+        name = f"llvm.minnum.{kind.intrinsic_name}"
+        return Value(self.code, self.intrinsic(name, kind, [first.raw, second.raw]))
 
     def exp(self, value: Value) -> Value:
         """The exponential of one float."""
@@ -225,8 +243,29 @@ class Program:
             with no:
                 yield False
 
+    def lanes_of(self, width: Value) -> Iterator[Value | None]:
+        """`either`, for a vector that may be short: it gives `width`, and None for a whole one."""
+        return (width if short else None for short in self.either(width.below(self.lanes)))
+
     @contextmanager
-    def loop(self, count: Value, step: Value | int = 1) -> Iterator[Value]:
+    def summing(
+        self, count: Value | int, start: list[Value]
+    ) -> Iterator[tuple[Value, list[Value]]]:
+        """A `loop` with a list of values that its body replaces, and that stay in registers."""
+        before = self.code.block
+        with self.loop(count) as index:
+            with self.code.goto_block(index.raw.parent):
+                self.code.position_at_start(index.raw.parent)
+                joined = [self.code.phi(value.raw.type) for value in start]
+            sums = [Value(self.code, phi) for phi in joined]
+            yield index, sums
+            for phi, first, last in zip(joined, start, sums, strict=True):
+                phi.add_incoming(first.raw, before)
+                phi.add_incoming(last.raw, self.code.block)
+        sums[:] = [Value(self.code, phi) for phi in joined]
+
+    @contextmanager
+    def loop(self, count: Value | int, step: Value | int = 1) -> Iterator[Value]:
         """`for index in range(0, count, step)`."""
         before = self.code.block
         test, body, after = (self.code.append_basic_block() for _ in range(3))
@@ -267,8 +306,11 @@ class Program:
         self.code.store(mode, address)
         self.intrinsic("llvm.x86.sse.ldmxcsr", ir.VoidType(), [address])
 
-    def compile(self) -> "Compiled":
-        """Machine code for this CPU. Raises `OSError` where the system would not run it."""
+    def compile(self, *, optimise: bool = False) -> "Compiled":
+        """Machine code for this CPU. Raises `OSError` where the system would not run it.
+
+        To `optimise` takes longer, and helps short inner loops.
+        """
         binding.check_jit_execution()  # LLVM itself would go on, and crash at the first call
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
@@ -277,6 +319,11 @@ class Program:
         )
         module = binding.parse_assembly(str(self._module), binding.create_context())
         module.verify()
+        if optimise:
+            options = binding.create_pipeline_tuning_options(speed_level=2)
+            options.loop_vectorization = options.slp_vectorization = False
+            passes = binding.create_pass_builder(machine, options)
+            passes.getModulePassManager().run(module, passes)
         engine = binding.create_mcjit_compiler(module, machine)
         engine.finalize_object()
         return Compiled(

@@ -12,9 +12,10 @@ from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 from laplace_nn.ops.chunks import split
 from laplace_nn.ops.cpu import machine, operators  # noqa: F401 (it defines torch.ops.laplace_nn)
+from laplace_nn.ops.cpu.gradients import through_plain
 from laplace_nn.ops.cpu.layout import CHUNK, KINDS, REAL, RESET, Variant, padded, supports
 from laplace_nn.ops.cpu.machine import allocate as allocate
-from laplace_nn.ops.inspection import is_concrete, is_symbolic
+from laplace_nn.ops.inspection import is_symbolic, on_host
 from laplace_nn.ops.masked import lag_table
 from laplace_nn.ops.methods.post import Cascade
 from laplace_nn.ops.system import System, round_like
@@ -38,12 +39,10 @@ def applies(system: System, x: Tensor, gaps: Tensor | None, state: Tensor) -> bo
         return False
     if not is_symbolic(elements := math.prod(size)) and elements < _WORTH_COMPILING:
         return False
-    # An exported graph must hold standard operators, and `torch.func` has no rules for ours.
-    if torch.compiler.is_exporting() or torch._C._are_functorch_transforms_active():
+    # An exported graph must hold standard operators.
+    if torch.compiler.is_exporting() or _transformed(tensors):
         return False
-    if not torch.compiler.is_compiling() and (_counting() or not all(map(is_concrete, tensors))):
-        return False
-    if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors):
+    if not torch.compiler.is_compiling() and not runs_eagerly(tensors):
         return False
     fixed = x.dtype, state.dtype, system.weights.shape[2], KINDS[type(system)]
     backward = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
@@ -61,10 +60,21 @@ def _compiles(*variant: Any) -> bool:
 _compiles._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
-def _counting() -> bool:
-    """`FlopCounterMode` is on. It is given torch's operators, and so counts as on any device."""
+def runs_eagerly(tensors: list[Tensor]) -> bool:
+    """They hold values on the CPU, and nothing is on that needs to see torch's own operators.
+
+    `FlopCounterMode` is one such, which so counts the same on every device.
+    """
+    if not on_host(*tensors) or _transformed(tensors):
+        return False
     modes = _get_current_dispatch_mode_stack()
-    return any(type(mode).__module__ == "torch.utils.flop_counter" for mode in modes)
+    return all(type(mode).__module__ != "torch.utils.flop_counter" for mode in modes)
+
+
+def _transformed(tensors: list[Tensor]) -> bool:
+    """`torch.func` or forward mode is at work, and they have no rules for our programs."""
+    duals = (forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
+    return torch._C._are_functorch_transforms_active() or any(duals)
 
 
 def _is_irregular(gaps: Tensor | None) -> bool:
@@ -143,14 +153,7 @@ class _Learning(torch.autograd.Function):
         marks, history, *saved = ctx.saved_tensors
         given, weights = saved[:5], saved[5:]
         if not torch.compiler.is_compiling() and torch.is_grad_enabled():
-            wanted = ctx.needs_input_grad[4:9]
-            # Views, so that each gradient is partial even where one was made from another.
-            given = [t.view_as(t) if needed else t for t, needed in zip(given, wanted, strict=True)]
-            leaves = [t for t, needed in zip(given, wanted, strict=True) if needed]
-            found = iter(
-                torch.autograd.grad(ctx.again(*given), leaves, (y, final), create_graph=True)
-            )
-            slopes = [next(found) if needed else None for needed in wanted]
+            slopes = through_plain(ctx.again, given, ctx.needs_input_grad[4:9], (y, final))
             return (None,) * 4 + (*slopes,) + (None,) * len(ctx.needs_input_grad[9:])
         x, state, slope = torch.ops.laplace_nn.scan_learning(
             y, final, marks, weights, ctx.kind, given[0], history

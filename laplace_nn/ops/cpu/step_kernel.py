@@ -1,33 +1,54 @@
 """One step of a stream as a vector program: one feature in each lane."""
 
+from typing import NamedTuple
+
 from laplace_nn.ops.cpu.layout import BLOCK, Columns, Variant
-from laplace_nn.ops.cpu.program import Compiled, Program
+from laplace_nn.ops.cpu.program import Array, Compiled, Program, Value
+
+
+class Unit(NamedTuple):
+    """One of the `count` units of a `lag_table`."""
+
+    program: Program
+    variant: Variant
+    table: Array
+    count: Value
+    unit: Value
+
+    def step(self, x: Value, held: list[Value]) -> tuple[Value, list[Value]]:
+        """The output and the next state, from floats or from vectors of them."""
+        program, column = self.program, Columns(self.variant.size)
+
+        def weight(lag: int, entry: int) -> Value:
+            value = self.table.scalar((self.count * (1 + lag) + self.unit) * column.total + entry)
+            return value if value.raw.type == x.raw.type else program.splat(value)
+
+        before = [program.cast(value, self.table.element) for value in held]
+        y = weight(0, column.kernel) * x
+        steps = [weight(0, column.impulse(s)) * x for s in range(len(held))]
+        for s, other in self.variant.coupled():
+            steps[s] += weight(1, column.change(s, other)) * before[other]
+        for s, value in enumerate(before):
+            y += weight(1, column.readout(s)) * value
+        wide = program.element(self.variant.state_dtype)
+        return y, [old + program.cast(step, wide) for old, step in zip(held, steps, strict=True)]
 
 
 def compile_kernel(variant: Variant) -> Compiled:
     """The weights are a `lag_table`, and the states `[L,S,features]`."""
-    dtype, size, column = variant.dtype, variant.size, Columns(variant.size)
-    program = Program(dtype, BLOCK)
+    program = Program(variant.dtype, BLOCK)
     features, units = program.integer(), program.integer()
-    table, inputs, outputs = (program.array(dtype) for _ in range(3))
+    table, inputs, outputs = (program.array(variant.dtype) for _ in range(3))
     old, new = (program.array(variant.state_dtype) for _ in range(2))
     spare = program.scratch(BLOCK)
     with program.tasks(units) as unit, program.loop(features, program.lanes) as first:
-        now, next_ = (table + (units * (1 + lag) + unit) * column.total for lag in (0, 1))
         width = (features - first).at_most(program.lanes)
-        for short in program.either(width.below(program.lanes)):
-            lanes = width if short else None
-            places = [(unit * size + s) * features + first for s in range(size)]
+        for lanes in program.lanes_of(width):
+            places = [(unit * variant.size + s) * features + first for s in range(variant.size)]
             x, held = (inputs + first).load(lanes), [(old + at).load(lanes) for at in places]
-            before = [program.cast(value, program.vector.element) for value in held]
-            y = program.splat(now.scalar(column.kernel)) * x
-            steps = [program.splat(now.scalar(column.impulse(s))) * x for s in range(size)]
-            for s, other in variant.coupled():
-                steps[s] += program.splat(next_.scalar(column.change(s, other))) * before[other]
-            for s, at in enumerate(places):
-                y += program.splat(next_.scalar(column.readout(s))) * before[s]
-                (new + at).store(held[s] + program.cast(steps[s], new.element), lanes)
-            spare[0] = y
-            with program.loop(width) as index:
+            spare[0], after = Unit(program, variant, table, units, unit).step(x, held)
+            for at, value in zip(places, after, strict=True):
+                (new + at).store(value, lanes)
+            with program.loop(program.lanes if lanes is None else width) as index:
                 outputs[(first + index) * units + unit] = spare.scalar(index)
     return program.compile()

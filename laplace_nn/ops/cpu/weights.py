@@ -35,7 +35,7 @@ class LookedUp:
         def run(
             first: int, stride: int, source: Value, count: int
         ) -> Iterator[tuple[Value, Value]]:
-            with self.program.loop(unit * 0 + count) as index:
+            with self.program.loop(count) as index:
                 yield (index * stride + first) * BLOCK, (source + index) * self.units + unit
 
         for t in STEPS:
