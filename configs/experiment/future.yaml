@@ -6,12 +6,19 @@ experiment:
 log:
   file: null  # a CSV of times and event names; null is a generated sample
   cue: null  # the event to look ahead from; null is the last one
-  horizon: null  # how far, in seconds or the log's own numbers; null is half way to the next cue
-  rho: 0.99  # how much each occurrence of the cue counts, relative to the one after it
+  case: null  # or a case to look ahead in, from its whole history
+  ends_with: null  # the events with which a finished case ends; null takes every case as finished
+  horizon: null  # in seconds or the log's numbers; null is the case's end, or half way to the next cue
+  rho: null  # a trial's weight relative to the one after it; null is equal with cases, else 0.99
   top: 12  # the most events to show
+  accuracy: true  # also score the forecast on held-out cases
+  skip_bad_rows: false
   # These are found out from the file. An error says so when one is needed.
   time_column: null
   event_column: null
+  case_column: null  # none reads the log as one stream
+  lifecycle_column: null  # none makes every row an event
+  time_format: null  # a strptime pattern, or number
   encoding: null
   decimal: null  # point or comma
   dayfirst: null

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from laplace_nn.cli.errors import describe
+from laplace_nn.cli.forecast import forecast
 from laplace_nn.cli.forget import forget
 from laplace_nn.cli.index import index
 from laplace_nn.cli.info import info
@@ -24,6 +25,7 @@ __all__ = ["main"]
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 for command in (remember, index, recall, locate, forget, info):
     app.command(cls=LenientCommand)(command)
+app.command()(forecast)
 app.command()(run)
 
 

@@ -1,141 +1,138 @@
-"""Where a table's header is, and which of its columns hold the time and the event."""
+"""Which columns hold the time and the event."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from itertools import product
 
-from laplace_nn.events.table import Row, tidy
-from laplace_nn.events.times import kind_of
+from laplace_nn.events.header import TIME_TITLES, kinds_of, squeezed, words
+from laplace_nn.events.spelling import ENGLISH
+from laplace_nn.events.table import Row
+from laplace_nn.events.text import tidy
+from laplace_nn.events.times import are_compact_clocks, are_unix
 
-_TIME_TITLES = {"time", "timestamp", "datetime", "date time", "event time", "date", "when", "t"}
-_EVENT_TITLES = ({"event"}, {"event name", "event type", "activity", "action"})  # best first
-_TIME_WORDS = {"time", "hour", "hours", "minute", "minutes", "seconds", "clock", "start"}
+_EVENT_TITLES = (  # best first
+    {"event"},
+    {"eventname", "eventtype", "activity", "action"},
+    {"conceptname", "eventconceptname", "activityname"},
+    {"eventtemplate", "activityid"},
+)
+_CLOCK_WORDS = {"time", "hour", "hours", "minute", "minutes", "seconds", "clock", "start"}
+_CLOCK_WORDS |= {"heure", "hora", "ora", "uhrzeit", "zeit"}
+_STAMP_WORDS = {"time", "timestamp", "ts", "epoch", "unix", "created", "at"}
 _NEVER_TIME = {"id", "duration"}  # words of a title
-_TOP = 50  # rows within which the header is looked for
-
-
-def find_header(rows: list[Row], time_titles: Sequence[str]) -> tuple[list[str], list[Row]]:
-    """The titles of the columns, which may be none, and the rows below them."""
-    wide = [row for row in rows[: 3 * _TOP] if sum(map(bool, row.cells)) > 1]
-    known = _TIME_TITLES | set(map(_plain, time_titles))
-    wordy = [row for row in wide[:_TOP] if not any(map(kind_of, row.cells))]
-    named = [row for row in wordy if known & set(map(_plain, row.cells))]
-    # A title may hold a date or a number too, but the events have theirs in the same columns.
-    body = [row for row in wide if not named or row.line > named[0].line]
-    kinds = _kinds(body[len(body) // 2 :])
-    first = next(
-        (row for row in body if any(kind_of(row.cell(i)) == kinds[i] for i in kinds)), None
-    )
-    if first is None and not named:
-        if len(rows) < 2:
-            raise ValueError("there are no events below the header")
-        raise ValueError(
-            f"no row has an event and a time such as 2025-03-31 14:05:00 or 12.5; "
-            f"line {rows[1].line} is {rows[1].cells}"
-        )
-    start = (first or rows[-1]).line
-    above = [row for row in named or wordy if row.line <= start]
-    # Unless its titles are known, the header is no row that could be an event with an odd time.
-    doubtful = [] if named else above[-1:] or [row for row in wide if row.line < start]
-    for row in doubtful:
-        if any(row.cell(i)[:1].isdigit() for i in kinds):
-            raise ValueError(
-                f"line {row.line} could be a title or an event: {row.cells}; "
-                "put a header such as time,event above the first event"
-            )
-    if not above:
-        return [], [row for row in rows if row.line >= start]
-    header = [cell.casefold() for cell in above[-1].cells]
-    below = [
-        row
-        for row in rows
-        if row.line > above[-1].line and [cell.casefold() for cell in row.cells] != header
-    ]
-    if not below:
-        raise ValueError("there are no events below the header")
-    return header, below
+_TOP = 50  # rows that tell a column's kind
 
 
 def time_columns(titles: list[str], rows: list[Row], given: Sequence[str]) -> list[int]:
-    """The column of the time, or those of the date and the time of day."""
-    kinds = _kinds(rows[:_TOP])
+    """The column of the time, or those of the date and then the time of day."""
+    rows = rows[:_TOP]
+    values = {i: [row.cell(i) for row in rows] for i in filled(titles, rows)}
+    kinds = _kinds(titles, rows, values)
     if len(given) == 1 and given[0].casefold() not in titles:
         given = given[0].split(",")
-    if len(given) > 2:
-        raise ValueError("log.time_column takes one column, or a date's and a time of day's")
+    if len(given) > 4:
+        raise ValueError("`time_column` takes one column, or those of a date and a time of day")
     if given:
-        chosen = [_given("time", titles, title) for title in given]
-        return sorted(chosen, key=lambda i: kinds.get(i) != "date")
-    words = {i: set(_plain(titles[i]).split()) for i in _filled(titles, rows)}
-    exact = {i for i in words if _plain(titles[i]) in _TIME_TITLES}
-    found = [i for i in words if i in exact or (i in kinds and not words[i] & _NEVER_TIME)]
-    dates, clocks = ([i for i in found if kinds.get(i) == kind] for kind in ("date", "clock"))
-    pairs = [list(pair) for pair in product(dates, clocks)]
-    options = pairs + [[i] for i in found if not (pairs and i in dates + clocks)]
-    # An exact title wins, but not over a fuller time. Plain numbers do not rival a pair.
-    fullest = [when for when in options if len(when) == 2 or kinds.get(when[0]) == "date and clock"]
-    fullest = fullest or [[i] for i in dates]
-    trusted = [when for when in fullest or options if exact.issuperset(when)]
-    if not trusted and pairs and exact.intersection(dates + clocks):
-        trusted = fullest
-    best = trusted or options
-    if len(best) == 1 and best[0] not in ([i] for i in dates):
-        return best[0]
-    # A date alone is not enough if another column may hold its time of day.
-    beside = {i + 1 for i in dates}.intersection(found)
-    rivals = [[i] for i in words if [i] not in best and (i in beside or words[i] & _TIME_WORDS)]
-    if len(best) == 1 and not rivals:
-        return best[0]
-    names = [",".join(titles[i] or str(i + 1) for i in when) for when in best + rivals]
-    raise ValueError(
-        f"cannot tell which column is the time; set log.time_column to one of {names or titles}"
-    )
+        chosen = [named("time", titles, title) for title in given]
+        return sorted(chosen, key=lambda i: len(chosen) == 2 and kinds.get(i) != "date")
+    exact = {i for i in values if squeezed(titles[i]) in TIME_TITLES}
+    found = [i for i in values if i in exact or (i in kinds and not _has(titles[i], _NEVER_TIME))]
 
+    def of_kind(*wanted: str | None) -> list[list[int]]:
+        return [[i] for i in found if kinds.get(i) in wanted]
 
-def event_column(titles: list[str], rows: list[Row], when: list[int], given: str | None) -> int:
-    if given is not None:
-        if (chosen := _given("event", titles, str(given))) in when:
-            raise ValueError(f"log.event_column: {given!r} is the time; set log.time_column too")
-        return chosen
-    others = [i for i in _filled(titles, rows) if i not in when]
-    exact = ([i for i in others if _plain(titles[i]) in known] for known in _EVENT_TITLES)
-    best = next(filter(None, exact), others)
+    dates = of_kind("date") or _dates_in_pieces(titles, values, kinds)
+    full = [day + clock for day, clock in product(dates, of_kind("clock"))]
+    full += of_kind("date and clock")
+    stamps = [[i] for (i,) in of_kind("number") if are_unix(values[i])]
+    stamps = [[i] for (i,) in stamps if _has(titles[i], _STAMP_WORDS) or not (dates or exact)]
+    # The fullest kind of time wins, and within it an exact title. Numbers come last.
+    options = full or stamps or of_kind("date") or of_kind("clock", "number", None)
+    best = [when for when in options if exact.issuperset(when)]
+    used = {i for when in options for i in when}
+    best = best or options + [[i] for (i,) in of_kind(None) if i not in used]
+    if not full and not stamps and of_kind("date"):
+        # A date alone is not enough if another column may hold its time of day.
+        best += [
+            [i]
+            for i in values
+            if [i] not in best + dates
+            and (i in exact or _may_be_clock(titles[i], values[i], [i - 1] in dates))
+        ]
     if len(best) != 1:
+        names = [",".join(titles[i] or str(i + 1) for i in when) for when in best]
         raise ValueError(
-            "cannot tell which column is the event; "
-            f"set log.event_column to one of {[titles[i] for i in others] or titles}"
+            f"cannot tell which column is the time; set `time_column` to one of {names or titles}"
         )
     return best[0]
 
 
-def _given(key: str, titles: list[str], title: str) -> int:
-    """By its title, or else by its number from 1."""
-    text = tidy(title).casefold()
+def event_column(titles: list[str], others: list[int], unlikely: list[int]) -> int:
+    """One of `others`: by its title, or as the only one, or the only one that is not `unlikely`."""
+    exact = ([i for i in others if squeezed(titles[i]) in known] for known in _EVENT_TITLES)
+    best = next(filter(None, exact), [i for i in others if i not in unlikely] or others)
+    if len(best) != 1:
+        raise ValueError(
+            "cannot tell which column is the event; "
+            f"set `event_column` to one of {[titles[i] for i in others] or titles}"
+        )
+    return best[0]
+
+
+def named(key: str, titles: list[str], title: str | int) -> int:
+    """The column that the user gave, by its title or else by its number from 1."""
+    text = tidy(str(title)).casefold()
     found = [i for i, other in enumerate(titles) if other == text]
     found = found or [i for i in range(len(titles)) if str(i + 1) == text]
     if len(found) != 1:
         raise ValueError(
             f"{title!r} does not tell which column is the {key}; "
-            f"set log.{key}_column to one of {titles}, or to its number from 1"
+            f"set `{key}_column` to one of {titles}, or to its number from 1"
         )
     return found[0]
 
 
-def _plain(title: str) -> str:
-    """The words of a title, without a unit or zone in brackets."""
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=.)[(\[].*", "", title.casefold())))
-
-
-def _filled(titles: list[str], rows: list[Row]) -> list[int]:
+def filled(titles: list[str], rows: list[Row]) -> list[int]:
     return [i for i in range(len(titles)) if any(row.cell(i) for row in rows)]
 
 
-def _kinds(rows: list[Row]) -> dict[int, str]:
-    """The commonest kind of time in each column that holds times in half of its rows or more."""
-    kinds = {}
-    for i in range(max((len(row.cells) for row in rows), default=0)):
-        found = Counter(filter(None, (kind_of(row.cell(i)) for row in rows)))
-        if 2 * found.total() >= len(rows):
-            kinds[i] = found.most_common(1)[0][0]
+def _has(title: str, wanted: set[str]) -> bool:
+    return not wanted.isdisjoint(words(title))
+
+
+def _kinds(titles: list[str], rows: list[Row], values: dict[int, list[str]]) -> dict[int, str]:
+    """Only its title tells 081109, 185930 or 03-17 from a number or a code."""
+    kinds = kinds_of(rows)
+    for i, texts in values.items():
+        short = sum(bool(re.fullmatch(r"\d{5,6}|\d\d?[/-]\d\d?", text)) for text in texts)
+        if squeezed(titles[i]) == "date" and 2 * short > len(texts):
+            clocks = (j for j in values if j != i and _has(titles[j], _CLOCK_WORDS))
+            if any(kinds.get(j) == "clock" or are_compact_clocks(values[j]) for j in clocks):
+                kinds[i] = "date"
+    for i, texts in values.items() if "date" in kinds.values() else ():
+        if _CLOCK_WORDS.issuperset(words(titles[i]) or "?") and are_compact_clocks(texts):
+            kinds[i] = "clock"
     return kinds
+
+
+def _dates_in_pieces(
+    titles: list[str], values: dict[int, list[str]], kinds: dict[int, str]
+) -> list[list[int]]:
+    """As in a syslog: the name of a month, and the day beside it."""
+    year = [i for i in values if squeezed(titles[i]) == "year"][:1]
+    return [
+        [i, i + 1, *year]
+        for i, texts in values.items()
+        if kinds.get(i + 1) == "number" and all(map(ENGLISH.month, texts))
+    ]
+
+
+def _may_be_clock(title: str, texts: list[str], after_date: bool) -> bool:
+    if not any(text[:1].isdigit() for text in texts):
+        return False
+    if _has(title, _CLOCK_WORDS) and (_CLOCK_WORDS | {"of", "day"}).issuperset(words(title)):
+        return True
+    clock = re.compile(r"([01]?\d|2[0-3])[.,h][0-5]\d")
+    return (after_date or _has(title, _CLOCK_WORDS)) and (
+        all(map(clock.fullmatch, texts)) or (len(set(texts)) > 3 and are_compact_clocks(texts))
+    )

@@ -1,140 +1,141 @@
-"""What an event log leads one to expect after an event, with what probability, and when.
+"""What an event log leads one to expect, with what probability, and when."""
 
-The model's weights are probabilities if each symbol comes at most once in a trial. So the log is
-cut into trials: each time that the cue came, and the first of each event after it.
-"""
-
-import difflib
-import math
-from collections import Counter, defaultdict
-from dataclasses import dataclass
+from collections.abc import Sequence
+from datetime import datetime
+from functools import cached_property
 
 import numpy as np
-import torch
 
-from laplace_nn import LaplaceFuture, Timescales
 from laplace_nn.core import checks
-from laplace_nn.events.log import EventLog, event_name
+from laplace_nn.events.accuracy import held_out
+from laplace_nn.events.after import expect
+from laplace_nn.events.answers import CASE_ENDS, Accuracy, Candidate, Forecast
+from laplace_nn.events.dates import FULL
+from laplace_nn.events.history import HistoryModel
+from laplace_nn.events.log import EventLog, find_case, find_event, last_row
+from laplace_nn.events.sequences import Sequences
+from laplace_nn.events.trials import Trials
 
-# Each event has a batch row, with a clock of its own on which its longest lag is 1.
-_SCALES = Timescales(1 / 500, 2, 80, order=40, g=1)
-_RESOLUTION = 1 / 400
-_CUE, _COMES, _COMES_NEXT = range(3)
-_FORGOTTEN = 1e-3  # the share of the weights below which old trials are left out
+_STREAM_RHO = 0.99
 
-
-@dataclass(frozen=True)
-class Expected:
-    """One event that may follow the cue. Times are in the log's unit, from the cue."""
-
-    name: str
-    probability: float  # that it comes within the horizon
-    comes_next: float  # that nothing comes before it
-    early: float  # the 10th percentile of its lag
-    median: float
-    late: float  # the 90th
-    if_next: float  # the median when it comes next
-    taus: np.ndarray
-    timeline: np.ndarray
+History = Sequence[tuple[datetime | float, str]]
 
 
-@dataclass(frozen=True)
-class Forecast:
-    cue: str
-    trials: int
-    horizon: float
-    expected: list[Expected]  # the most probable first
-    left_out: int  # rarer events
+class Forecaster:
+    """Forecasts from one log. Times are in seconds if it has dates, and else in its own numbers.
 
+    Args:
+        log: what `read_log` returned.
+        ends_with: the events with which a finished case ends. Other cases are still running, and
+            are not learned from. By default every case is finished.
+    """
 
-def forecast(
-    log: EventLog, cue: str | None, horizon: float | None, rho: float, top: int
-) -> Forecast:
-    if not 0 < (rho := checks.finite("log.rho", rho)) < 1:
-        raise ValueError(f"log.rho must be above 0 and below 1, not {rho:g}")
-    future = LaplaceFuture(3, _SCALES, rho=rho, horizon=1, resolution=_RESOLUTION)
-    top = checks.count("log.top", top)
-    cue, names = _cue(log, cue), np.array(log.names, dtype=object)
-    starts = log.times[names == cue]
-    later = np.searchsorted(log.times, starts, side="right")
-    waits = np.append(log.times, np.inf)[later] - starts
-    if horizon is not None:
-        horizon = checks.positive("log.horizon", horizon)
-    elif len(starts) > 1:
-        horizon = float(max(np.median(np.diff(starts)) / 2, np.quantile(waits[:-1], 0.95)))
-    else:
-        horizon = float(log.times[-1] - starts[0])
-    # A trial that the end of the log cuts short would count as one in which nothing came.
-    whole = np.flatnonzero((starts + horizon <= log.times[-1]) & np.isfinite(waits))
-    whole = whole[-math.ceil(math.log(_FORGOTTEN) / math.log(rho)) :]
-    starts, later, waits = starts[whole], later[whole], waits[whole]
+    def __init__(self, log: EventLog, *, ends_with: str | Sequence[str] | None = None) -> None:
+        if not isinstance(log, EventLog):
+            raise TypeError(f"log must be what read_log returns, not {type(log).__name__}")
+        self.log, self._finished = log, np.ones(len(log), bool)
+        if names := [ends_with] if isinstance(ends_with, str | int) else list(ends_with or ()):
+            if not log.case_names:
+                raise ValueError("`ends_with` needs a log with cases; set `case_column`")
+            final = [find_event(log, name, "`ends_with`") for name in names]
+            self._finished = np.isin(log.events[np.roll(log.starts, -1)], final)[log.cases]
+            if not self._finished.any():
+                raise ValueError(f"`ends_with`: no case ends with one of {names}")
+        self._sequences = Sequences.of(log).only(self._finished)
+        self._names = [*log.event_names, CASE_ENDS]
 
-    ends = np.searchsorted(log.times, starts + horizon * (1 + 1e-9), side="right")
-    counts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))  # comes next, and at all
-    for ago, (first, end) in enumerate(zip(later[::-1], ends[::-1], strict=True)):
-        soonest = set(names[first:end][log.times[first:end] == log.times[first]])
-        for name in set(names[first:end]):
-            counts[name] += rho**ago * np.array([name in soonest, 1])
-    chosen = sorted(counts, key=lambda name: (*-counts[name], name))[:top]
-    if not chosen:
-        return Forecast(cue, len(starts), horizon, [], 0)
-    lags = np.stack([_lags(log.times[names == name], starts) for name in chosen])
-    lags[lags > horizon * (1 + 1e-9)] = np.nan
-    longest = np.nanmax(lags, 1)
-    _learn(future, lags / longest[:, None], lags == waits)
+    @property
+    def running(self) -> int:
+        """The number of cases that `ends_with` shows to be unfinished."""
+        return int((self.log.starts & ~self._finished).sum())
 
-    # Weights start at zero, so those of n trials add up to 1 - rho^n.
-    total = 1 - rho ** len(starts)
-    mass, time = (part.double().numpy() for part in future.pending())
-    mass, time = mass / total, time * longest[:, None, None]
-    timeline = future.timeline()[:, _COMES].numpy() / total
-    expected = [
-        Expected(
-            name,
-            min(1.0, float(mass[row, _COMES].sum())),
-            min(1.0, float(mass[row, _COMES_NEXT].sum())),
-            early=_quantile(mass[row, _COMES], time[row, _COMES], 0.1),
-            median=_quantile(mass[row, _COMES], time[row, _COMES], 0.5),
-            late=_quantile(mass[row, _COMES], time[row, _COMES], 0.9),
-            if_next=_quantile(mass[row, _COMES_NEXT], time[row, _COMES_NEXT], 0.5),
-            taus=_SCALES.taus.numpy() * longest[row],
-            timeline=timeline[row],
+    def after(
+        self,
+        event: str | None = None,
+        *,
+        horizon: float | None = None,
+        rho: float | None = None,
+        top: int = 12,
+    ) -> Forecast:
+        """What has followed an event within its case, whatever came before it.
+
+        Args:
+            event: the cue. By default the log's last event.
+            horizon: how far to look. By default to the end of the case. In a stream, half the
+                median time between cues, or longer to take in 95% of the next events.
+            rho: how much a trial weighs, relative to the one after it. By default all weigh the
+                same if the log has cases, and it is 0.99 in a stream.
+            top: the most outcomes to return.
+        """
+        if rho is None:
+            rho = 1.0 if self.log.case_names else _STREAM_RHO
+        elif not 0 < (rho := checks.finite("`rho`", rho)) < 1:
+            raise ValueError(f"`rho` must be above 0 and below 1, not {rho:g}")
+        top = checks.count("`top`", top)
+        horizon = None if horizon is None else checks.positive("`horizon`", horizon)
+        log = self.log
+        cue = log.events[last_row(log)] if event is None else find_event(log, event, "`after`")
+        trials = Trials(self._sequences, cue, horizon, rho)
+        ranking = trials.ranking()
+        outcomes = {outcome: self._names[outcome] for outcome in ranking[:top].tolist()}
+        expected, taus = expect(trials, outcomes, rho) if outcomes else ([], np.empty(0))
+        left_out = len(ranking) - len(expected)
+        return Forecast(
+            self._names[cue], len(trials), trials.horizon, rho, expected, left_out, taus
         )
-        for row, name in enumerate(chosen)
-    ]
-    return Forecast(cue, len(starts), horizon, expected, len(counts) - len(chosen))
 
+    def predict(self, case: str | int | History) -> list[Candidate]:
+        """What comes next in one case, given all that has happened in it. The likeliest is first.
 
-def _cue(log: EventLog, given: str | None) -> str:
-    """By default the last event; of several at that time, the one that is best known."""
-    counts = Counter(log.names)
-    if given is None:
-        last = log.names[np.searchsorted(log.times, log.times[-1]) :]
-        return max(last, key=counts.__getitem__)
-    if (cue := event_name(str(given))) not in counts:
-        close = difflib.get_close_matches(cue, counts, n=5, cutoff=0)
-        raise ValueError(f"log.cue: the log has no event {cue!r}; the closest are {close}")
-    return cue
+        Args:
+            case: its events so far, as pairs of a time and a name; the model is learned at the
+                first such call. Or the name of a case in the log; a model is then learned from
+                the other cases.
+        """
+        if isinstance(case, str | int):
+            own = self.log.cases == find_case(self.log, case)
+            if not (others := self._finished & ~own).any():
+                raise ValueError("`case`: the log has no other finished case to learn from")
+            everything = Sequences.of(self.log)
+            history, model = (
+                everything.only(own),
+                HistoryModel(everything.only(others), self._monday),
+            )
+        else:
+            history, model = self._history(case), self._model
+        targets, probability, waits = (part[-1].tolist() for part in model.guess(history))
+        found = map(Candidate, (self._names[target] for target in targets), probability, waits)
+        return sorted((c for c in found if c.probability), key=lambda c: -c.probability)
 
+    def accuracy(self) -> Accuracy | None:
+        """Score the last third of the cases, having learned from the others. None if too few."""
+        return held_out(self._sequences, self._monday)
 
-def _quantile(mass: np.ndarray, time: np.ndarray, share: float) -> float:
-    order = time.argsort()
-    below = mass[order].cumsum()
-    return float(time[order[np.searchsorted(below, share * below[-1])]])
+    @cached_property
+    def _model(self) -> HistoryModel:
+        return HistoryModel(self._sequences, self._monday)
 
+    @property
+    def _monday(self) -> float | None:
+        if (end := self.log.end) is None or self.log.reading.time_style != FULL:
+            return None
+        midnight = end.replace(hour=0, minute=0, second=0, microsecond=0)
+        return (midnight - end).total_seconds() - 86_400 * end.weekday()
 
-def _lags(times: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """From each start to the first of `times` after it."""
-    return np.append(times, np.inf)[np.searchsorted(times, starts, side="right")] - starts
+    def _history(self, pairs: History) -> Sequences:
+        if not len(pairs):
+            raise ValueError("a case needs at least one event to look ahead from")
+        events = np.array([find_event(self.log, name, "`case`") for _, name in pairs])
+        times = np.array([self._time(time) for time, _ in pairs])
+        history = self._sequences._replace(
+            events=events, times=times, starts=np.zeros_like(events, bool)
+        )
+        return history.only(times.argsort(kind="stable"))
 
-
-def _learn(future: LaplaceFuture, lags: np.ndarray, is_next: np.ndarray) -> None:
-    """Two steps a trial, and then the cue once more. `lags` is NaN where nothing came."""
-    rows, trials = lags.shape
-    x, gaps = torch.zeros(rows, 2 * trials + 1, 3), torch.full((rows, 2 * trials + 1), 2.0)
-    x[:, 0::2, _CUE] = 1
-    x[:, 1::2, _COMES] = torch.from_numpy(~np.isnan(lags))
-    x[:, 1::2, _COMES_NEXT] = torch.from_numpy(is_next)
-    gaps[:, 1::2] = torch.from_numpy(lags).nan_to_num(1).clamp(min=_RESOLUTION / 100)
-    for steps in zip(x.split(512, 1), gaps.split(512, 1), strict=True):
-        future.write(*steps)
+    def _time(self, time: datetime | float) -> float:
+        if (end := self.log.end) is None:
+            return checks.finite("a time in this log", time)
+        if not isinstance(time, datetime) or (time.tzinfo is None) != (end.tzinfo is None):
+            zone = "with" if end.tzinfo else "without"
+            raise ValueError(f"a time in this log is a datetime {zone} a zone, not {time!r}")
+        return (time - end).total_seconds()

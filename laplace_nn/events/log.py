@@ -1,91 +1,93 @@
-"""An event log: the times and the names in a CSV file."""
+"""An event log in memory."""
 
+import difflib
 from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime
-from pathlib import Path
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from functools import cached_property
 
 import numpy as np
 
-from laplace_nn.events import columns
-from laplace_nn.events.table import Row, read_table, tidy
-from laplace_nn.events.times import read_times
-
-SAMPLE = Path(__file__).with_name("cafe.csv")
+from laplace_nn.events.dates import FULL
+from laplace_nn.events.text import event_name, tidy
 
 
 @dataclass(frozen=True)
-class EventLog:
-    """Sorted by time and then name, without repeats. Names are in lower case."""
+class Reading:
+    """What was read from a file, and how. Columns are titles, or numbers from 1."""
 
-    times: np.ndarray  # seconds if the log has dates, and else its own numbers
-    names: list[str]
-    end: datetime | None  # the last time, if the log has dates
-    guessed_encoding: str | None
-    rows: int  # with the repeats
-    time_columns: list[str]  # titles, or numbers from 1
+    rows: int  # with those that were left out
+    time_columns: list[str]
     event_column: str
+    case_column: str | None
+    lifecycle_column: str | None
+    other_phases: int  # rows that the lifecycle left out
+    skipped_lines: np.ndarray
+    guessed_encoding: str | None
+    time_style: str = FULL
+    time_note: str = ""
 
 
-def event_name(text: str) -> str:
-    name = tidy(text).casefold()
-    return name.removesuffix(".") or name
+@dataclass(frozen=True, eq=False)
+class EventLog:
+    """The events that `read_log` found: by case, then by time, then in the order of their rows.
+
+    Attributes:
+        times: `[E]`, seconds from `end` if the log has dates, and else its own numbers.
+        events: `[E]`, indices into `event_names`.
+        cases: `[E]`, indices into `case_names`. All 0 in a log without cases.
+        event_names: in lower case.
+        case_names: in the order in which the file first names them. Empty without cases.
+        end: the last time, if the log has dates.
+    """
+
+    times: np.ndarray
+    events: np.ndarray
+    cases: np.ndarray
+    event_names: list[str] = field(repr=False)
+    case_names: list[str] = field(repr=False)
+    end: datetime | None
+    reading: Reading = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The name of each event."""
+        return np.array(self.event_names, object)[self.events].tolist()
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """`[E]`, true at the first event of each case."""
+        return np.diff(self.cases, prepend=-1) != 0
 
 
-def read_log(
-    file: str | Path,
-    time_column: str | int | Sequence[str | int] | None = None,
-    event_column: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    dayfirst: bool | None = None,
-    serial_dates: bool | None = None,
-) -> EventLog:
-    """Read a CSV file. Every setting that is None is found out from the file, or asked for."""
-    if decimal not in (None, "point", "comma"):
-        raise ValueError(f"log.decimal must be point or comma, not {decimal!r}")
-    for key, value in (("dayfirst", dayfirst), ("serial_dates", serial_dates)):
-        if not isinstance(value, bool | None):
-            raise ValueError(f"log.{key} must be true or false, not {value!r}")
-    path = Path(file).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"log.file: there is no file {path}")
-    if isinstance(time_column, str) or not isinstance(time_column, Sequence):
-        time_column = [] if time_column is None else [str(time_column)]
-    given = [str(title) for title in time_column]
-    try:
-        table = read_table(path, encoding and str(encoding))
-        header, rows = columns.find_header(table.rows, given)
-        width = len(header) or min(len(row.cells) for row in rows if len(row.cells) > 1)
-        titles = header or [str(i + 1) for i in range(width)]
-        when = columns.time_columns(titles, rows, given)
-        what = columns.event_column(titles, rows, when, event_column)
-        _check_rows(rows, width, when, what)
-        column = [(row.line, " ".join(map(row.cell, when))) for row in rows]
-        times = read_times(column, table.separator, decimal, dayfirst, serial_dates)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
-    dates = [time for time in times if isinstance(time, datetime)]
-    end = max(dates, default=None)
-    numbers = [(date - end).total_seconds() for date in dates] if end else times
-    events = sorted({(t, event_name(r.cell(what))) for t, r in zip(numbers, rows, strict=True)})
-    return EventLog(
-        np.array([time for time, _ in events]),
-        [name for _, name in events],
-        end,
-        table.guessed_encoding,
-        len(rows),
-        [titles[i] for i in when],
-        titles[what],
-    )
+def find_event(log: EventLog, name: str, option: str) -> int:
+    return _find(log.event_names, event_name(str(name)), f"{option}: the log has no event")
 
 
-def _check_rows(rows: list[Row], width: int, when: list[int], what: int) -> None:
-    for row in rows:
-        if not all(map(row.cell, [*when, what])):
-            raise ValueError(f"line {row.line} lacks a time or an event: {row.cells}")
-        if len(row.cells) > width:
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} columns, not {width}: {row.cells}; "
-                "put values that hold the separator in quotation marks"
-            )
+def find_case(log: EventLog, name: str | int) -> int:
+    if not log.case_names:
+        raise ValueError("`case` needs a log with cases; set `case_column`")
+    return _find(log.case_names, tidy(str(name)), "`case`: the log has no case")
+
+
+def last_row(log: EventLog) -> int:
+    """That of the latest event."""
+    return len(log) - 1 - int(log.times[::-1].argmax())
+
+
+def say_time(log: EventLog, time: float) -> str:
+    """One of the log's times, with as much of a date as the file gave."""
+    if log.end is None:
+        return f"{time:.15g}" if time == round(time) else f"{time:.10g}"
+    date = log.end + timedelta(seconds=round(time + log.end.microsecond / 1e6))
+    return date.strftime(f"{log.reading.time_style} %Z").strip()
+
+
+def _find(names: Sequence[str], name: str, problem: str) -> int:
+    if name not in names:
+        close = difflib.get_close_matches(name, names[:10_000], n=5, cutoff=0)
+        raise ValueError(f"{problem} {name!r}; the closest are {close}")
+    return names.index(name)

@@ -1,120 +1,154 @@
-"""The rows of a CSV file, however a spreadsheet saved it."""
+"""The cells of a CSV file, however it was saved. pandas splits them."""
 
-import csv
 import io
 import re
-import unicodedata
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import charset_normalizer
+import numpy as np
+import pandas as pd
+import torch
 
-_LARGEST = 2**28  # bytes
-_EVIDENCE = 200  # bytes beyond ASCII, with fewer of which a guess is often wrong
-_TIE = 0.02  # in charset_normalizer's scores
+from laplace_nn.core import checks
+from laplace_nn.events.text import decode, tidy
+from laplace_nn.events.times import kind_of
+
 _SEPARATORS = "\t;|,"  # the comma comes last, since it is also found within numbers and dates
-_COLOUR = re.compile(r"\x1b\[[\d;]*m")  # what a terminal leaves in a log
-# What the accents of MS-DOS and of the old Mac OS become in cp1252: odd signs within a word.
-_NOT_WESTERN = re.compile(
-    rb"[a-z][\x82-\x84\x86-\x8a\x8c\x8e\xa1\xa2\xa4]|[\x82\x83\x87\x88][a-z]|[a-z][\x93\x94][a-z]"
-)
-_INVISIBLE = dict.fromkeys([*range(9), *range(14, 28), *range(127, 160), 0x200B, 0x200E, 0xFEFF])
-_PLAIN = _INVISIBLE | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width ASCII
+_HEAD = 300  # rows from which the layout is found
+_WIDEST = 5000  # columns
+_CHUNK = 500_000  # cells
+_BYTES_A_ROW = 300  # at the peak of reading, beside the text
+_BREAK = re.compile(r"\r\n|\r|\n")
+
+
+class OpenQuoteError(ValueError):
+    def __init__(self, line: int) -> None:
+        super().__init__(
+            f"line {line}: a quotation mark is not closed; "
+            "set `skip_bad_rows=True` to leave out all lines with an odd number of them"
+        )
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]  # trimmed, and without empty ones at the end
 
+    @classmethod
+    def of(cls, line: int, raw: np.ndarray) -> "Row":
+        cells = [tidy(cell) for cell in raw]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cls(int(line), cells)
+
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
 
 
-class Table(NamedTuple):
-    rows: list[Row]  # those that hold anything
-    separator: str
-    guessed_encoding: str | None
+class Chunk(NamedTuple):
+    lines: np.ndarray  # [rows], where each begins
+    cells: np.ndarray  # [rows,columns] of str, as they stand in the file
+    done: float  # the share of the file that has been read
 
 
-def read_table(path: Path, encoding: str | None = None) -> Table:
-    if path.stat().st_size > _LARGEST:
-        raise ValueError(f"it is larger than {_LARGEST // 2**20} MB; keep only the latest rows")
-    data = path.read_bytes()
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("it is a workbook or an archive; save the sheet as CSV")
-    text, guess = _decode(data, encoding)
-    text = text.lstrip("\ufeff")
-    declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE)
-    if declared:  # Excel's own way to say it
-        return Table(_split(text[declared.end() :], declared[1]), declared[1], guess)
-    if not text.strip():
-        raise ValueError("it is empty")
-    for separator in _SEPARATORS:
-        rows = _split(text, separator)
-        if rows and 2 * sum(len(row.cells) > 1 for row in rows) >= len(rows):
-            return Table(rows, separator, guess)
-    raise ValueError(
-        "it needs two columns, a time and an event, separated by a comma, semicolon, tab or |"
-    )
+class Table:
+    """A file in memory, with its separator and its first rows that hold anything, the `head`.
 
+    `spoil_open_quotes` turns each line with an odd number of quotation marks into a bad row.
+    """
 
-def tidy(text: str) -> str:
-    """One spelling for text that looks the same."""
-    text = unicodedata.normalize("NFC", _COLOUR.sub("", text))
-    return " ".join(text.translate(_PLAIN).split())
+    def __init__(self, path: Path, encoding: str | None, spoil_open_quotes: bool) -> None:
+        cpu, advice = torch.device("cpu"), "keep only the latest rows, or fewer columns"
+        checks.fits(f"reading {path}", 4 * path.stat().st_size, cpu, advice)
+        data = path.read_bytes()
+        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+            raise ValueError("it is a workbook or an archive; unpack it, or save the sheet as CSV")
+        checks.fits(f"reading {path}", _BYTES_A_ROW * data.count(b"\n"), cpu, advice)
+        text, self.guessed_encoding = decode(data, encoding)
+        text, separators = text.lstrip("\ufeff"), _SEPARATORS
+        if declared := re.match(r'"?sep=([ -~\t])"?(?=[\r\n])', text, re.IGNORECASE):  # by Excel
+            text, separators = text[declared.end() :], declared[1]
+        if not text or text.isspace():
+            raise ValueError("it is empty")
+        if text.lstrip().startswith("<?xml"):
+            raise ValueError("it is XML, such as an XES log; export it as CSV")
+        self._data = text.encode(errors="replace")
+        if spoil_open_quotes:
+            self._data = b"\n".join(
+                b"?" if x.count(b'"') % 2 else x for x in self._data.splitlines()
+            )
+        self.separator, self.head = self._find_separator(separators)
 
+    def chunks(self, width: int, is_row: Callable[[list[str]], bool]) -> Iterator[Chunk]:
+        """All rows, padded or cut to `width` cells.
 
-def _decode(data: bytes, encoding: str | None) -> tuple[str, str | None]:
-    """The text, and its encoding if that had to be guessed."""
-    if encoding is not None:
-        try:
-            return data.decode(encoding), None
-        except (LookupError, UnicodeError) as error:
-            raise ValueError(f"log.encoding={encoding} does not fit: {error}") from error
-    line = 1
-    try:
-        if "\0" not in (text := data.decode()):
-            return text, None
-    except UnicodeDecodeError as error:
-        line += data.count(b"\n", 0, error.start)
-    matches = charset_normalizer.from_bytes(data)
-    best = matches.best()
-    if best and best.encoding.startswith("utf"):
-        return str(best), None
-    # Code pages often tie on a few accents. The most common one then wins, and is reported.
-    western = charset_normalizer.from_bytes(data, cp_isolation=["cp1252"]).best()
-    accents = not re.search(rb"[\x80-\xff]{4}", data)  # other scripts come in runs
-    odd = accents and _NOT_WESTERN.search(data)
-    if western and accents and not odd and (not best or western.chaos <= best.chaos + _TIE):
-        return str(western), "cp1252"
-    if best is None:
-        raise ValueError(f"line {line} is not text in a known encoding; save the file as UTF-8")
-    tied = sum(
-        match.chaos <= best.chaos + _TIE and match.coherence >= best.coherence - _TIE
-        for match in matches
-    )
-    if odd or tied > 1 or len(re.findall(rb"[\x80-\xff]", data[: 2**20])) < _EVIDENCE:
-        raise ValueError(
-            f"line {line} is not UTF-8, and its code page is unclear; save the file as UTF-8, or "
-            "set log.encoding to cp1252, cp850 (MS-DOS), mac_roman, cp1251, gbk, shift_jis or "
-            "whichever it is"
+        A cell may hold line breaks, but no line that `is_row`: a stray quotation mark did that.
+        """
+        for chunk in self._split(self.separator, width, _CHUNK // width):
+            for row in np.flatnonzero(np.diff(chunk.lines) > 1):
+                for cell in chunk.cells[row]:
+                    inner = _BREAK.split(cell)[1:]
+                    if any(is_row(line.split(self.separator)) for line in inner):
+                        raise OpenQuoteError(chunk.lines[row])
+            yield chunk._replace(lines=chunk.lines[:-1])
+
+    def _find_separator(self, separators: str) -> tuple[str, list[Row]]:
+        """The first that splits most rows, and for choice one that leaves a time in a cell."""
+        found, failure = [], None
+        lines = [line for line in self._data[: 2**22].splitlines() if line.strip()][:_HEAD]
+        for separator in separators:
+            width = min(_WIDEST, 1 + max((x.count(separator.encode()) for x in lines), default=0))
+            if width == 1:
+                continue
+            rows: list[Row] = []
+            try:
+                for chunk in self._split(separator, width, _HEAD):
+                    rows += [row for row in map(Row.of, chunk.lines, chunk.cells) if row.cells]
+                    if len(rows) >= _HEAD:
+                        break
+            except ValueError as error:
+                failure = error
+                continue
+            if rows and 2 * sum(len(row.cells) > 1 for row in rows) >= len(rows):
+                if any(kind_of(cell) for row in rows[-5:] for cell in row.cells):
+                    return separator, rows
+                found.append((separator, rows))
+        if found and not failure:
+            return found[0]
+        raise failure or ValueError(
+            "it needs two columns, a time and an event, separated by a comma, semicolon, tab or |"
         )
-    return str(best), best.encoding
 
-
-def _split(text: str, separator: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-    rows, line = [], 1
-    try:
-        for record in reader:
-            cells = [tidy(cell) for cell in record]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                rows.append(Row(line, cells))
-            if any(cell.count("\n") > 1 and cell.count(separator) > 1 for cell in record):
-                raise csv.Error("a quotation mark is not closed")
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"line {line}: {error}") from error
-    return rows
+    def _split(self, separator: str, width: int, size: int, **options: Any) -> Iterator[Chunk]:
+        """Each chunk has one line more than rows: where the next begins."""
+        # A header of our own tells pandas the width, whatever the file begins with.
+        data = separator.join(map(str, range(width))).encode() + b"\n" + self._data
+        source, line, quoted = io.BytesIO(data), 1, b'"' in data
+        try:
+            for frame in pd.read_csv(
+                source,
+                sep=separator,
+                usecols=range(width),
+                index_col=False,
+                dtype=object,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=False,
+                chunksize=size,
+                **options,
+            ):
+                cells = frame.to_numpy()
+                heights = np.ones(len(cells), int)
+                for column in cells.T if quoted else ():
+                    if "\n" in (text := "".join(column)) or "\r" in text:
+                        heights += [len(_BREAK.findall(cell)) for cell in column]
+                lines = line + np.append(0, heights.cumsum())
+                line = lines[-1]
+                yield Chunk(lines, cells, source.tell() / len(data))
+        except pd.errors.ParserError as error:
+            if not (unclosed := re.search(r"inside string starting at row (\d+)", str(error))):
+                raise
+            for chunk in self._split(separator, width, size, nrows=int(unclosed[1]) - 1):
+                line = chunk.lines[-1]
+            raise OpenQuoteError(line) from error

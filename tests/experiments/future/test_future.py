@@ -1,4 +1,13 @@
+import json
+from pathlib import Path
+
 import pytest
+from omegaconf import OmegaConf
+
+from laplace_nn.cli import main
+from laplace_nn.experiments.future.experiment import SAMPLE
+from laplace_nn.experiments.runner import train
+from tests.experiments.future.cafe import cafe_log
 
 
 def test_the_figures_and_the_sample_log(run, tmp_path, capsys):
@@ -55,10 +64,10 @@ def test_an_event_without_history_and_an_unknown_one(forecast, capsys):
 
 def test_it_says_what_it_read(forecast, capsys):
     rows = [("Start Date,Start Time,End", "event"), *[("2025-03-01,8:00,9:00", "go")] * 3]
-    forecast(rows, "log.time_column=[Start Date,Start Time]")
+    assert forecast(rows, "log.time_column=[Start Date,Start Time]")["log"]["events"] == 3
     assert (
         "Read 3 rows, with the time from 'start date' and 'start time' and the event from 'event'. "
-        "Repeats dropped: 2."
+        "The times run from 2025-03-01 08:00:00 to 2025-03-01 08:00:00."
     ) in " ".join(capsys.readouterr().out.split())
 
 
@@ -66,3 +75,35 @@ def test_it_says_what_it_read(forecast, capsys):
 def test_a_rate_out_of_range_names_its_key(forecast, rho):
     with pytest.raises(ValueError, match=r"log\.rho must be above 0 and below 1"):
         forecast([(0, "go")], f"log.rho={rho}")
+
+
+def test_a_question_names_the_key(forecast):
+    with pytest.raises(ValueError, match=r"set log\.dayfirst=true or log\.dayfirst=false"):
+        forecast([("01/02/2025", "a"), ("02/03/2025", "b")])
+
+
+def test_the_command_gives_the_same_answers(forecast, tmp_path, capsys):
+    rows = [("case,time", "event")]
+    rows += [
+        (f"{i},{i + t * (i % 5)}", name)
+        for i in range(180)
+        for t, name in enumerate("abcb"[: 2 + i % 3])
+    ]
+    results = forecast(rows, "log.case=4", "log.ends_with=[b]", figures=True)["log"]
+    capsys.readouterr()
+    with pytest.raises(SystemExit):
+        main(["forecast", str(tmp_path / "my log, 1.csv"), "--case=4", "--ends-with=b", "--json"])
+    assert json.loads(capsys.readouterr().out) == results
+    assert results["accuracy"] and results["case"]["next"]
+
+
+def test_a_config_of_the_first_release_runs(tmp_path):
+    cfg = OmegaConf.load(Path(__file__).parents[1] / "stored/configs-0.1/future.yaml")
+    cfg.output_dir, cfg.paper = str(tmp_path), False
+    log = train(cfg)["log"]
+    assert (log["events"], log["cue"], log["trials"]) == (386, "order placed", 120)
+    assert log["expected"][0]["probability_next"] == pytest.approx(0.88, abs=0.005)
+
+
+def test_the_sample_is_what_its_generator_gives():
+    assert SAMPLE.read_text(encoding="utf-8") == cafe_log()

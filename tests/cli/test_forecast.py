@@ -1,0 +1,54 @@
+import pytest
+
+
+@pytest.fixture
+def log(tmp_path):
+    def log(header, rows):
+        path = tmp_path / "log.csv"
+        path.write_text("\n".join([header, *(",".join(map(str, row)) for row in rows)]))
+        return path
+
+    return log
+
+
+@pytest.fixture
+def tickets(log):
+    """One opens every 10 minutes, and closes after 125."""
+    steps = (0, "opened"), (7500, "closed")
+    rows = [(1741000000 + 600 * i + lag, i, name) for i in range(20) for lag, name in steps]
+    return log("timestamp,case_id,activity", sorted(rows))
+
+
+def test_it_says_what_it_read_and_what_comes_next(cli, tickets):
+    text = cli.text("forecast", tickets, "--after", "Opened")
+    assert "The case is from 'case_id': 20 cases" in text
+    assert "from 2025-03-03 11:06:40 UTC to 2025-03-03 16:21:40 UTC" in text
+    assert "All weigh the same; see --rho" in text and "`" not in text
+    assert "Most likely next: 'closed' (100%), after 2.1 h." in text
+    assert "Most likely next: the case ends (100%)" in cli.text("forecast", tickets)
+
+
+def test_json(cli, tickets):
+    answer = cli.json("forecast", tickets, "--after", "opened")
+    lag = dict.fromkeys(("early", "median", "late"), 7500)
+    closed = {"event": "closed", "probability_next": 1, "wait": lag, "probability": 1, "lag": lag}
+    assert answer["expected"][0] == closed
+    assert (answer["trials"], answer["time_unit"], answer["accuracy"]) == (20, "seconds", None)
+    assert cli.json("forecast", tickets, "--after", "opened", "--horizon", "2h")["expected"] == []
+
+
+def test_a_stream_says_when_and_that_recent_trials_weigh_more(cli, log):
+    steps = (0, "view"), (5_400_000, "buy")
+    rows = [(1741000000000 + 36_000_000 * i + lag, name) for i in range(11) for lag, name in steps]
+    text = cli.text("forecast", log("timestamp,event", rows[:-1]))
+    assert "after 1.5 h, at about 2025-03-07 16:36:40 UTC" in text
+    assert "Recent ones weigh more" in text
+
+
+def test_errors_name_the_flag_that_helps(cli, log, tmp_path):
+    path = log("time,event", [("01/02/2025", "a"), ("", "b"), ("02/03/2025", "\x07a\x1b[2J")])
+    assert "line 3 lacks" in (error := cli.error("forecast", path)) and "--skip-bad-rows" in error
+    assert "set --dayfirst or --no-dayfirst" in cli.error("forecast", path, "--skip-bad-rows")
+    text = cli.text("forecast", path, "--skip-bad-rows", "--no-dayfirst")
+    assert "Bad rows skipped: 1 (line 3)" in text and "2025-02-03" in text and "\x1b" not in text
+    assert "there is no file" in cli.error("forecast", tmp_path / "none.csv")

@@ -1,0 +1,179 @@
+"""The forecast against a count that is written out."""
+
+import csv
+import random
+from collections import defaultdict
+from datetime import datetime
+from statistics import median
+
+import pytest
+import torch
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from laplace_nn.events import Forecaster, read_log
+
+END = "(Case ends)"
+REAL = {
+    "helpdesk": (",", "CaseID", "CompleteTimestamp", "ActivityID"),
+    "sepsis": (";", "case_id", "timestamp", "activity"),
+}
+
+
+def by_case(rows):
+    cases = defaultdict(list)
+    for case, time, name in sorted(rows, key=lambda row: row[1]):
+        cases[case].append((time, name))
+    return [[*events, (events[-1][0], END)] for events in cases.values()]
+
+
+def count(cases, cue, horizon=float("inf")):
+    """The number of trials, each event's waits when it came next, and its lags when it came."""
+    trials, waits, lags = 0, defaultdict(list), defaultdict(list)
+    for events in cases:
+        for i, (start, name) in enumerate(events):
+            if name == cue:
+                trials, first = trials + 1, {}
+                for time, later in events[i + 1 :]:
+                    if time - start <= horizon:
+                        first.setdefault(later, time - start)
+                for place, (later, lag) in enumerate(first.items()):
+                    lags[later].append(lag)
+                    if place == 0:
+                        waits[later].append(lag)
+    return trials, waits, lags
+
+
+def assert_counted(forecast, trials, waits, lags):
+    assert forecast.trials == trials
+    assert {event.event for event in forecast.expected} == set(lags)
+    for event in forecast.expected:
+        when_next, when = waits[event.event], lags[event.event]
+        assert event.probability_next == pytest.approx(len(when_next) / trials, abs=1e-6)
+        assert event.probability == pytest.approx(len(when) / trials, abs=1e-6)
+        assert event.lag.median == pytest.approx(median(when), rel=0.02)
+        assert (event.wait is None) == (not when_next)
+        if when_next:
+            assert event.wait.median == pytest.approx(median(when_next), rel=0.02)
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_real_logs_agree_with_a_count_within_cases(real_data, name):
+    path, (separator, case, time, event) = real_data / f"logs/{name}.csv", REAL[name]
+    with path.open() as file:
+        cases = by_case(
+            (
+                row[case],
+                datetime.fromisoformat(row[time][:19] + "Z").timestamp(),
+                row[event].lower(),
+            )
+            for row in csv.DictReader(file, delimiter=separator)
+        )
+    forecaster = Forecaster(read_log(path))
+    for cue in forecaster.log.event_names:
+        assert_counted(forecaster.after(cue, top=20), *count(cases, cue))
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 3), st.integers(0, 12), st.sampled_from("abc")),
+        min_size=1,
+        max_size=30,
+    ),
+    st.sampled_from([None, 0.5, 3]),
+)
+def test_any_log_agrees_with_the_count(read, rows, horizon):
+    cue = rows[0][2]
+    forecast = Forecaster(read("case,time,event", rows)).after(cue, horizon=horizon)
+    assert_counted(forecast, *count(by_case(rows), cue, horizon or 99))
+
+
+def test_recent_cases_weigh_more_on_request(read):
+    rows = [("late", 10, "go"), ("late", 11, "a"), ("early", 0, "go"), ("early", 20, "b")]
+    expected = Forecaster(read("case,time,event", rows)).after("go", rho=0.5).expected
+    assert [event.event for event in expected] == ["a", "b", END]
+    assert [event.probability_next for event in expected] == pytest.approx([2 / 3, 1 / 3, 0])
+
+
+def test_in_a_stream_an_event_at_the_same_time_is_next(read):
+    steps = (0, "order"), (0, "paid"), (30, "shipped")
+    rows = [(600 * i + lag, name) for i in range(10) for lag, name in steps]
+    paid, shipped = Forecaster(read("time,event", rows)).after("order").expected
+    assert (paid.event, paid.probability_next, paid.wait.median) == ("paid", 1, 0)
+    assert (shipped.probability_next, shipped.probability, shipped.lag.median) == (0, 1, 30)
+
+
+def test_the_timeline_peaks_at_the_lag(read):
+    forecast = Forecaster(read("case,t,event", [(1, 0, "a"), (1, 5, "b"), (1, 900, "c")])).after(
+        "a"
+    )
+    peaks = [forecast.taus[event.timeline.argmax()] for event in forecast.expected[:2]]
+    assert peaks == pytest.approx([5, 900], rel=0.05)
+
+
+def test_running_cases_are_not_taken_for_ended_ones(read):
+    log = read("case,time,event", [(1, 0, "open"), (1, 5, "shut"), (2, 4, "open")])
+    assert Forecaster(log).after("open").expected[0].probability_next == 0.5
+    forecaster = Forecaster(log, ends_with="Shut")
+    assert (forecaster.running, forecaster.after("open").expected[0].probability_next) == (1, 1)
+    assert Forecaster(log).predict(2) == [("shut", 1, 5)]  # and a case does not teach itself
+
+
+@pytest.fixture
+def returns(read):
+    """What follows the check, and how soon, depends on how the case began."""
+    draw, rows = random.Random(0), []
+    for case in range(450):
+        first, last, wait = draw.choice([("web", "refund", 2), ("shop", "swap", 20)])
+        start = draw.randrange(1000)
+        rows += [(case, start, first), (case, start + 1, "check"), (case, start + 1 + wait, last)]
+    return Forecaster(read("case,time,event", rows))
+
+
+def test_the_history_tells_what_the_last_event_cannot(returns):
+    before = torch.get_rng_state()
+    with torch.inference_mode():
+        for first, last, wait in (("web", "refund", 2), ("shop", "swap", 20)):
+            best = returns.predict([(500, first), (501, "check")])[0]
+            assert best.event == last and best.probability > 0.9
+            assert best.wait == pytest.approx(wait, rel=0.25)
+    assert torch.equal(before, torch.get_rng_state())
+    accuracy = returns.accuracy()
+    assert accuracy.predictions == 150 and accuracy.history.accuracy == 1
+    assert accuracy.first_order.accuracy == pytest.approx(0.5, abs=0.1)
+    assert accuracy.first_order.accuracy_with_ends == pytest.approx(
+        (1 + accuracy.first_order.accuracy) / 2
+    )
+    assert accuracy.history.wait_error < accuracy.first_order.wait_error / 2
+
+
+def test_held_out_cases_are_not_learned_from(read):
+    rows = [(i, t, name) for i in range(90) for t, name in enumerate("abc" if i < 60 else "abd")]
+    accuracy = Forecaster(read("case,time,event", rows)).accuracy()
+    assert accuracy.history.accuracy == accuracy.first_order.accuracy == 0
+
+
+def test_on_helpdesk_the_history_matches_the_counts_or_better(real_data):
+    accuracy = Forecaster(read_log(real_data / "logs/helpdesk.csv")).accuracy()
+    assert accuracy.first_order.accuracy == pytest.approx(0.695, abs=0.002)
+    assert accuracy.first_order.wait_error / 86400 == pytest.approx(3.66, abs=0.01)
+    assert accuracy.history.accuracy >= accuracy.first_order.accuracy
+    assert accuracy.history.wait_error <= accuracy.first_order.wait_error
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda f: f.after("chek"), r"no event 'chek'; the closest are \['check'"),
+        (lambda f: f.after(horizon=-1), "horizon"),
+        (lambda f: f.after(top=0), "top"),
+        (lambda f: f.predict("nobody"), "no case 'nobody'"),
+        (lambda f: f.predict([]), "at least one event"),
+        (lambda f: f.predict([(float("nan"), "web")]), "a time in this log"),
+        (lambda f: Forecaster(f.log, ends_with="web"), "no case ends with"),
+    ],
+)
+def test_bad_questions_are_refused(returns, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(returns)
