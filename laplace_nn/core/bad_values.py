@@ -45,7 +45,8 @@ def screen_state(after: Sequence[Tensor], before: Callable[[int], Tensor]) -> Se
     `before` gives for the index of that part. Counters, being whole numbers, go on."""
     if on_host(after[0]) and all(math.isfinite(part.detach().sum()) for part in after):
         return after  # the usual case, at the least cost to a single step
-    sums = [part.detach().flatten(1).sum(1) for part in after if part.is_floating_point()]
+    # No flatten, which would copy a state that is a permuted view.
+    sums = [p.detach().sum(tuple(range(1, p.ndim))) for p in after if p.is_floating_point()]
     valid = sum(sums[1:], sums[0]).isfinite()
     if checks.require(valid, "x holds NaN, infinite or huge values; the state is unchanged"):
         return after

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from laplace_nn.core import checks, settings
-from laplace_nn.core.module import LaplaceModule
+from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.core.timescales import Timescales, design
 from laplace_nn.ops.discrete import TABLE_STEPS, DiscreteSystem
+from laplace_nn.ops.inspection import on_host
 from laplace_nn.ops.regular import Tables, build_tables
 from laplace_nn.ops.system import Exposed, System
 
@@ -52,6 +53,7 @@ class FilterBank(LaplaceModule):
         self._register_constant("initial_taus", taus, exact=True)
         self.stretch = nn.Parameter(torch.zeros(len(system.rates))) if learnable else None
         self._fixed: DiscreteSystem | None = None
+        self._learned: tuple[Tensor, DiscreteSystem] | None = None  # and the `stretch` it is for
         self.carried = dtype  # the least for a state that lives from call to call
         if dt is not None:
             self.dt = checks.positive("dt", dt)
@@ -117,7 +119,29 @@ class FilterBank(LaplaceModule):
     @property
     def discrete(self) -> DiscreteSystem:
         self._catch_up()
-        return self._fixed or DiscreteSystem(self._outputs(self.system), self.dt, self._precision)
+        if self._fixed is not None:
+            return self._fixed
+        if (stretch := self._resting_stretch()) is None:
+            return DiscreteSystem(self._outputs(self.system), self.dt, self._precision)
+        if self._learned is None or not torch.equal(self._learned[0], stretch):
+            with torch.inference_mode(False), torch.no_grad(), full_precision(stretch):
+                system, like = (
+                    self._outputs(self.system),
+                    torch.empty(0, dtype=self._precision, device="cpu"),
+                )
+                tables = build_tables(system, self.dt, TABLE_STEPS, like)
+                self._learned = stretch.clone(), DiscreteSystem(system, self.dt, like.dtype, tables)
+        return self._learned[1]
+
+    def _resting_stretch(self) -> Tensor | None:
+        """The values of `stretch`, if no derivative is owed to them and they can be read for free.
+        Tables can then be kept from one call to the next."""
+        stretch = self.stretch
+        if torch.compiler.is_compiling() or type(stretch) is not nn.Parameter:
+            return None
+        if stretch.requires_grad and torch.is_grad_enabled():
+            return None
+        return values if on_host(values := stretch.detach()) else None
 
     def _gather(self) -> None:
         """Put the constants of fixed taus together once, and not at every step."""
@@ -126,6 +150,7 @@ class FilterBank(LaplaceModule):
 
     def _move(self, device: torch.device, precision: torch.dtype) -> None:
         super()._move(device, precision)
+        self._learned = None
         if self._fixed is not None:
             with torch.inference_mode(False):
                 self._gather()

@@ -166,6 +166,7 @@ def test_a_distributed_checkpoint_resumes_in_mid_stream(tmp_path, in_place):
     dcp.load(state, checkpoint_id=tmp_path)
     if not in_place:
         loaded.load_state_dict(state)
+    assert_same(loaded.state_dict(), model.state_dict())
     assert_same(loaded(x), model(x))
 
 

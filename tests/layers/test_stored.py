@@ -3,7 +3,7 @@
 import pytest
 from safetensors.torch import load_file
 
-from laplace_nn import EpisodicTimeline, InverseLaplace
+from laplace_nn import EpisodicTimeline, InverseLaplace, WorkingMemory
 from tests.layers.stored import make
 
 LATER = make.signal(make.STEPS + 20)[:, make.STEPS :]
@@ -13,10 +13,15 @@ def assert_near(value, expected, tolerance):
     assert (value - expected).norm() < tolerance * expected.norm()
 
 
+@pytest.fixture(scope="module", params=["0.1", "0.2"])
+def release(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def restored():
+def restored(release):
     layers = make.layers()
-    layers.load_state_dict(load_file(make.FOLDER / "state-dicts-0.1.safetensors"))
+    layers.load_state_dict(load_file(make.FOLDER / f"state-dicts-{release}.safetensors"))
     return layers
 
 
@@ -27,12 +32,19 @@ def test_saved_state_dicts_continue_like_layers_that_never_stopped(restored):
             assert_near(restored[name](LATER), make.trained_and_fed(fresh)(LATER), tolerance)
 
 
-def test_the_other_layers_answer_as_they_did_when_saved():
-    saved, models = load_file(make.FOLDER / "models-0.1.safetensors"), make.models()
+def test_the_other_layers_answer_as_they_did_when_saved(release):
+    saved, models = load_file(make.FOLDER / f"models-{release}.safetensors"), make.models()
     expected = {name: saved.pop(f"answers/{name}") for name in models}
     models.load_state_dict(saved)
     for name, answer in make.answers(models).items():
         assert_near(answer, expected[name], 1e-3)
+
+
+def test_a_saved_record_of_settings_is_still_read():
+    layers = make.layers()
+    layers["working-cme"] = WorkingMemory(layers["working-cme"].scales, dt=0.5)
+    with pytest.raises(RuntimeError, match=r"saved with dt=1\.0, and this layer has dt=0\.5"):
+        layers.load_state_dict(load_file(make.FOLDER / "state-dicts-0.2.safetensors"))
 
 
 def test_a_version_1_file_continues_like_an_exact_memory():
