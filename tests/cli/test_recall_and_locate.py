@@ -198,3 +198,4 @@ def test_a_folder_of_photos_names_each(cli, cities, tmp_path):
         (str(folder), photo) for photo in (paris, rome)
     ]
     assert "cities/paris.png" in cli.text("locate", tmp_path / "m", "--image", paris)
+    assert "as a whole" in cli.error("forget", tmp_path / "m", paris)

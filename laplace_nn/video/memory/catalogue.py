@@ -71,8 +71,14 @@ class Catalogue:
                 each.vectors, each.seconds = merge(each.vectors, each.seconds)
                 each.merged, self._exact = True, self._exact - frames
 
-    def __bool__(self) -> bool:
-        return bool(self._added)
+    def __len__(self) -> int:
+        return len(self._added)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its vectors are saved in half precision."""
+        steps = sum(each.seconds.numel() for each in self._added)
+        return steps > EXACT_FRAMES or any(each.merged for each in self._added)
 
     @cached_property
     def recordings(self) -> list[Recording]:

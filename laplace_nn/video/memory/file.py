@@ -95,7 +95,7 @@ def _steps(catalogue: Catalogue, centre: Tensor) -> tuple[Tensor, Tensor]:
             durations.append(each.seconds)
             end = each.end
     inputs = torch.cat(parts).sub_(centre)
-    if any(each.merged for each in catalogue.recordings):  # the file then holds them as float16
+    if catalogue.is_large:  # the file then holds them as float16
         for block in inputs.split(_BLOCK):
             block.copy_(block.half())
     return inputs, torch.cat(durations)

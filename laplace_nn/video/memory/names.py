@@ -49,4 +49,6 @@ class Finder:
         folder = absolute.rstrip(os.sep) + os.sep
         if found := alike or sorted(path for path in self.paths if path.startswith(folder)):
             return found
+        if (parent := absolute.rpartition(os.sep)[0]) in self.paths:
+            raise ValueError(f"{given!r} is a frame of {parent!r}, which is forgotten as a whole")
         raise ValueError(f"{given!r} is not in this memory")

@@ -76,7 +76,7 @@ class VideoMemory:
         self._catalogue = Catalogue(float(fps))
         self._working, self._episodic = file.timescales(fps, _seconds(span, "span"))
         self._features: int | None = None
-        self._centre: Tensor | None = None  # fixed once frames are merged, and so rounded
+        self._centre: Tensor | None = None  # fixed once the memory is large, and so rounded
         self._extras: dict[str, Any] = {}  # a user's own
         self._checksums: dict[Path, str | None] = {}  # of each file, as this memory last saw it
         self._encoder = LazyEncoder(encoder if isinstance(encoder, str) else None, {})
@@ -128,7 +128,7 @@ class VideoMemory:
         if is_path(video):
             recording = self._watch(video, shown, strict=strict, cache=True, progress=progress)
         else:
-            unnamed = "" if name else f"recording {len(self._catalogue.recordings) + 1}"
+            unnamed = f"recording {len(self._catalogue) + 1}"
             recording = encoding.of_embeddings(unnamed, self._vectors(video), self.fps, shown)
         if name:
             recording.path = os.path.abspath(name) if os.path.isfile(name) else os.fspath(name)  # noqa: PTH100, PTH113
@@ -277,7 +277,7 @@ class VideoMemory:
     def timeline(self) -> EpisodicTimeline:
         """A copy as the layer that `save` writes. Its inputs lack `extras["centre"]`."""
         timeline, recordings = self._empty_timeline(), self._catalogue.recordings
-        if self._centre is None or not any(each.merged for each in recordings):
+        if self._centre is None or not self._catalogue.is_large:
             self._centre = file.centre_of(recordings, timeline.n_features)
         file.fill(timeline, self._catalogue, self._encoder, self._centre)
         return timeline
