@@ -139,7 +139,7 @@ def of_file(
         vectors = embed(source, encoder, fps, strict=strict, cache=cache, progress=progress).vectors
         pictures = keyframes.take(source, vectors, fps, progress)
     recording = of_embeddings(os.path.abspath(source), vectors, fps, hold)  # noqa: PTH100 (no "..")
-    recording.pictures, recording.stamp = pictures, stamp
+    recording.pictures, recording.stamp = {**pictures}, stamp
     if source.is_dir() and len(photos := list_images(source)) == len(vectors) > 1:
         recording.photos = [photo.name for photo in photos]
     return recording

@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from laplace_nn import EpisodicTimeline, Timescales
 from laplace_nn.core.durations import say_duration
+from laplace_nn.storage import memory_file
 from laplace_nn.storage.sealed_file import MemoryFileError, refusal
 from laplace_nn.video.memory import folded
 from laplace_nn.video.memory.catalogue import Catalogue
@@ -28,7 +29,7 @@ _UNITS_PER_DECADE = 16
 _LONGEST_CENTRE = 0.95
 _FADED = 30  # times the slowest working unit; nothing earlier is left in it
 _OPTIONAL = ("dated_by", "photos", "digest", "stamp", "merged")
-_BLOCK = 4096
+_BLOCK = 512  # steps, which stay in cache
 
 
 def timescales(fps: float, span: float) -> tuple[Timescales, Timescales]:
@@ -112,9 +113,29 @@ def _entry(recording: Recording, fps: float) -> dict[str, Any]:
     }
 
 
-def read(timeline: EpisodicTimeline, path: Path) -> tuple[Catalogue, LazyEncoder]:
-    """What a timeline of any version holds. The timeline is used up."""
-    extras = timeline.extras
+class Opened(NamedTuple):
+    """A memory file. The steps of videos that never folded are kept apart from their timeline."""
+
+    timeline: EpisodicTimeline
+    inputs: Tensor  # [B,T,N], perhaps still mapped from the file, and in half precision
+    gaps: Tensor
+
+
+def load(path: Path) -> tuple[Opened, str]:
+    """The file and its checksum. Loading its steps into a layer would copy them twice more."""
+
+    def build(record: memory_file.Record) -> Opened:
+        inputs, gaps = record.tensors["inputs"], record.tensors["gaps"]
+        if "video" in record.extras and record.tensors["synapses"].ndim == 1 < gaps.ndim:
+            record.tensors.update(inputs=inputs[:, :0], gaps=gaps[:, :0])
+        return Opened(EpisodicTimeline._from_record(record), inputs, gaps)
+
+    return memory_file.load(path, build, None)
+
+
+def read(opened: Opened, path: Path) -> tuple[Catalogue, LazyEncoder]:
+    """The videos in a file of any version."""
+    extras = opened.timeline.extras
     if "video" not in extras:
         raise refusal(path, "`remember` did not make it, so it lists no videos; use Python")
     try:
@@ -124,8 +145,8 @@ def read(timeline: EpisodicTimeline, path: Path) -> tuple[Catalogue, LazyEncoder
         maker, fps, entries = video["encoder"], float(video["fps"]), video["recordings"]
         encoder = LazyEncoder(maker["name"], dict(maker["settings"]), extras.get("encoder"))
         catalogue = Catalogue(fps)
-        if timeline.gaps.ndim > 1:
-            catalogue = _catalogue(timeline, entries, fps)
+        if opened.gaps.ndim > 1:
+            catalogue = _catalogue(opened, entries, fps)
         if sum(each.path is not None for each in catalogue.recordings) < len(entries):
             raise refusal(path, "it was reset, and no longer holds the videos that it lists")
     except MemoryFileError:
@@ -135,12 +156,12 @@ def read(timeline: EpisodicTimeline, path: Path) -> tuple[Catalogue, LazyEncoder
     return catalogue, encoder
 
 
-def _catalogue(timeline: EpisodicTimeline, entries: list[dict[str, Any]], fps: float) -> Catalogue:
+def _catalogue(opened: Opened, entries: list[dict[str, Any]], fps: float) -> Catalogue:
     spans = [(entry["start"], entry["start"] + entry["frames"] / fps) for entry in entries]
     borders = torch.tensor(spans, dtype=torch.float64).flatten()
-    was_folded = folded.is_folded(timeline)
+    timeline, was_folded = opened.timeline, folded.is_folded(opened.timeline)
     vectors, seconds, ends, now = (
-        folded.steps(timeline, borders, fps) if was_folded else _footage(timeline)
+        folded.steps(timeline, borders, fps) if was_folded else _footage(opened)
     )
     # An odd slot is a listed recording. Steps in an even one lie between two, and are unlisted.
     slots = torch.bucketize(ends - seconds / 2, borders)
@@ -173,16 +194,19 @@ def _catalogue(timeline: EpisodicTimeline, entries: list[dict[str, Any]], fps: f
     return catalogue
 
 
-def _footage(timeline: EpisodicTimeline) -> tuple[Tensor, Tensor, Tensor, float]:
+def _footage(opened: Opened) -> tuple[Tensor, Tensor, Tensor, float]:
     """The steps that are no gaps: embeddings, durations and ends; and the time now."""
-    inputs, gaps = timeline.inputs[0].float(), timeline.gaps[0]
-    seen = (inputs.norm(dim=1) > 0) & (gaps > 0)
+    inputs, gaps, centre = opened.inputs[0], opened.gaps[0], opened.timeline.extras["centre"]
+    vectors, seen, count = torch.empty(inputs.shape, dtype=torch.float32), gaps > 0, 0
+    for block, is_seen in zip(inputs.split(_BLOCK), seen.split(_BLOCK), strict=True):
+        rows = vectors[count : count + len(block)].copy_(block)
+        is_seen &= rows.norm(dim=1) > 0
+        if (kept := int(is_seen.sum())) < len(block):
+            rows[:kept] = rows[is_seen]
+        rows[:kept] += centre
+        count += kept
     ends = (gaps * seen).cumsum(0) + (gaps * ~seen).cumsum(0)  # apart, or years would round frames
-    rows = seen.nonzero()[:, 0]
-    for start in range(0, len(rows), _BLOCK):  # in place, since a copy may be 500 MB
-        block = inputs[rows[start : start + _BLOCK]].add_(timeline.extras["centre"])
-        inputs[start : start + len(block)] = block
-    return inputs[: len(rows)], gaps[rows], ends[rows], float(gaps.sum())
+    return vectors[:count], gaps[seen], ends[seen], float(gaps.sum())
 
 
 def _listed(entry: Mapping[str, Any], vectors: Tensor, seconds: Tensor, fps: float) -> Recording:
@@ -201,14 +225,14 @@ def _add_pictures(recordings: list[Recording], extras: Mapping[str, Any], fps: f
     if not recordings or "keyframes/times" not in extras:
         return
     times, sizes = extras["keyframes/times"], extras["keyframes/sizes"]
-    data = extras["keyframes/jpeg"].numpy()
+    data = extras["keyframes/jpeg"].numpy().data
     starts = torch.tensor([each.start for each in recordings], dtype=torch.float64)
     owners = (torch.bucketize(times - 0.5 / fps, starts) - 1).clamp(min=0)
     columns = owners, times, sizes, sizes.cumsum(0)
     for owner, time, size, end in zip(*(column.tolist() for column in columns), strict=True):
         each = recordings[owner]
         if 0 <= (frame := round((time - each.start) * fps) - 1) < each.frames(fps):
-            each.pictures[frame] = data[end - size : end].tobytes()
+            each.pictures[frame] = data[end - size : end]
 
 
 def foreign(extras: Mapping[str, Any]) -> dict[str, Any]:

@@ -67,7 +67,7 @@ def picture(recording: Recording, frame: int, fps: float) -> bytes | None:
         vectors = recording.vectors[recording.steps_of([frame, *near], fps)]
         best = (vectors[1:] @ vectors[0]).max(0)
         if best.values >= _STANDS_FOR:
-            return recording.pictures[near[int(best.indices)]]
+            return bytes(recording.pictures[near[int(best.indices)]])
     if recording.path is not None:
         with suppress(MediaError), warnings.catch_warnings(action="ignore", category=MediaWarning):
             if recording.stamp in (None, stamp(Path(recording.path))):

@@ -30,7 +30,7 @@ class Recording:
     digest: str | None = None  # of the content
     stamp: list[int] | None = None  # the file's size and modification time when it was read
     merged: bool = False
-    pictures: dict[int, bytes] = field(default_factory=dict)  # JPEG, by frame
+    pictures: dict[int, bytes | memoryview] = field(default_factory=dict)  # JPEG, by frame
     start: float = 0.0  # the catalogue sets it
 
     @property

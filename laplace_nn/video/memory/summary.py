@@ -13,10 +13,11 @@ from laplace_nn.video.memory.folded import is_folded
 
 def summarise_file(path: Path) -> dict[str, Any]:
     """Any memory file. A plain timeline lists no recordings, and its folded steps are uncounted."""
-    timeline = EpisodicTimeline.load(path)
+    opened = file.load(resolve(path))[0]
+    timeline = opened.timeline
     summary = of_timeline(timeline, path)
     if "video" in timeline.extras:
-        return summary | of_catalogue(file.read(timeline, path)[0])
+        return summary | of_catalogue(file.read(opened, path)[0])
     frames = None if summary["folded"] else int(timeline.gaps.count_nonzero(-1).max())
     return summary | {"frames": frames, "duration_seconds": _elapsed(timeline)}
 

@@ -313,11 +313,10 @@ class VideoMemory:
             **options: CLIP's `device`, and its `weights` if they have moved.
         """
         target = sealed_file.resolve(path)
-        readable = os.access(target, os.R_OK) and target.is_file()
-        checksum = sealed_file.stated_checksum(target) if readable else None
-        timeline, memory = EpisodicTimeline.load(target), cls()
+        (opened, checksum), memory = file.load(target), cls()
+        timeline = opened.timeline
         memory.path, memory._checksums = Path(path), {target: checksum}
-        memory._catalogue, memory._encoder = file.read(timeline, target)
+        memory._catalogue, memory._encoder = file.read(opened, target)
         memory._working, memory._episodic = timeline.working, timeline.episodic
         if memory._catalogue or memory._encoder.name:
             memory._features, memory._centre = timeline.n_features, timeline.extras["centre"]
