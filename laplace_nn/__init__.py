@@ -12,6 +12,8 @@ _MODULES = {
     "InverseLaplace": "layers.inverse_laplace",
     "LaplaceEncoder": "layers.laplace_encoder",
     "LaplaceFuture": "layers.laplace_future",
+    "LaplaceMixer": "layers.laplace_mixer",
+    "LaplaceRNN": "layers.laplace_rnn",
     "MemoryFileError": "storage.sealed_file",
     "ReservoirMemory": "layers.reservoir_memory",
     "ScaleInvariantBlock": "layers.scale_invariant_block",
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
     from laplace_nn.layers.inverse_laplace import InverseLaplace as InverseLaplace
     from laplace_nn.layers.laplace_encoder import LaplaceEncoder as LaplaceEncoder
     from laplace_nn.layers.laplace_future import LaplaceFuture as LaplaceFuture
+    from laplace_nn.layers.laplace_mixer import LaplaceMixer as LaplaceMixer
+    from laplace_nn.layers.laplace_rnn import LaplaceRNN as LaplaceRNN
     from laplace_nn.layers.reservoir_memory import ReservoirMemory as ReservoirMemory
     from laplace_nn.layers.scale_invariant_block import ScaleInvariantBlock as ScaleInvariantBlock
     from laplace_nn.layers.self_terminating_scan import SelfTerminatingScan as SelfTerminatingScan

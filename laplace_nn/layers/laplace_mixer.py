@@ -1,0 +1,345 @@
+"""The episodic timeline made trainable: one layer that goes where attention or Mamba goes."""
+
+import math
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from laplace_nn.core import checks
+from laplace_nn.core.gaps import gaps_in_steps
+from laplace_nn.core.module import LaplaceModule, full_precision
+from laplace_nn.ops.chunks import hold
+from laplace_nn.ops.inspection import is_symbolic, on_host
+from laplace_nn.ops.mixer import fading, scan, units
+from laplace_nn.ops.mixer.chunked import Parts
+from laplace_nn.ops.mixer.compiled import TILE
+from laplace_nn.ops.mixer.steps import Packing, convolve
+
+State = tuple[Tensor, Tensor, Tensor, Tensor]
+
+_TAPS = 4
+_GAIN = 0.25  # of the first weights; the norms undo it, so smaller ones just learn faster
+_CENTRE = 3.0  # octaves for each unit of a pointer's centre, which has far to go in training
+_OCTAVES = 11  # by default
+_MOST_OCTAVES = 20  # a slower float32 sum would stall
+_QUIET = 1e-5  # a recall of a smaller variance than this is not scaled up
+
+
+class _Projected(NamedTuple):
+    parts: Parts
+    gaps: Tensor | None  # in which a reset lasts for ever
+    direct: Tensor
+    gate: Tensor
+    recent: Tensor  # the next state of the convolution,
+    written: Tensor  # and of the total that each head has written
+
+
+class LaplaceMixer(LaplaceModule):
+    """Mixes `[B,T,d_model]` over time, causally, in linear time and with a state of fixed size.
+
+    Each head finds earlier steps by content, as attention does, and by age:
+
+    `recall[t] = sum_(u <= t) dt[u] * write[u] * pointer[t](age of u) * <q[t], k[u]> * v[u]`
+
+    The pointer is a bump on a logarithmic axis of age, with a centre that is read from the input
+    and a learned width and negative surround. To it is added a share of the mean of all that was
+    written, which never fades. Queries, keys, the write gate and the pointer see the last four
+    steps. The recall is normalised, added to a direct path, gated, normalised again and projected.
+    Put a norm before the layer and a residual connection around it, as for attention.
+
+    Args:
+        d_model: the size of the last axis.
+        reach: the longest lag that a pointer can single out, in the unit of `dt`. It is rounded up
+            to `dt` times a power of two, and by default is 2,048 steps.
+        heads: by default 4, or one for each 128 features if that is more.
+        key_size: the size of a head's queries and keys.
+        dt: the time between samples, or a typical gap.
+        stateful: continue from one call to the next.
+
+    Example:
+        >>> mixer = LaplaceMixer(128)
+        >>> y, state = mixer.scan(torch.randn(2, 300, 128))
+        >>> mixer.step(torch.randn(2, 128), state).shape
+        torch.Size([2, 128])
+    """
+
+    rates: Tensor  # [R], for each step
+    kept: Tensor  # [1,1,R]: what one step leaves of the state
+    inverse: Tensor  # [L,2L]: each unit as weights on the rates that fade, and its two neighbours
+    octaves: Tensor  # [L]: 0, 1, 2, ...
+    _recorded = ("dt", "reach", "heads", "key_size")
+
+    def __init__(
+        self,
+        d_model: int,
+        reach: float | None = None,
+        *,
+        heads: int | None = None,
+        key_size: int = 16,
+        dt: float = 1.0,
+        stateful: bool = False,
+    ) -> None:
+        super().__init__()
+        self.d_model, self.dt = checks.count("d_model", d_model), checks.positive("dt", dt)
+        self.heads = max(4, d_model // 128) if heads is None else checks.count("heads", heads)
+        self.key_size, self.stateful = checks.count("key_size", key_size), stateful
+        self._value_size = TILE * math.ceil(d_model / self.heads / TILE)
+        keys, values = self.heads * self.key_size, self.heads * self._value_size
+        # What is convolved: queries, keys, values, and each head's write gate, centre and share.
+        self._sizes = [keys, keys, values, *[self.heads] * 3]
+        features = sum(self._sizes)
+        self.in_proj = nn.Linear(d_model, features + values)  # and the output gate
+        self.taps = nn.Parameter(torch.empty(_TAPS, features))
+        self.offsets = nn.Parameter(torch.empty(features))
+        self.log_width = nn.Parameter(torch.empty(self.heads))
+        self.surround = nn.Parameter(torch.empty(self.heads))
+        self.recall_gain = nn.Parameter(torch.empty(values))
+        self.out_proj = nn.Linear(values, d_model, bias=False)
+        self._set_reach(_OCTAVES if reach is None else self._octaves_for(reach))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Start as a memory of what followed what, with pointers from near to far.
+
+        A query is the present step and a key the one before, through the same projection, and the
+        output is the way back from the values. From unrelated weights, recall by content is found
+        only after a long plateau.
+        """
+        weight = nn.init.normal_(self.in_proj.weight, std=_GAIN / math.sqrt(self.d_model))
+        queries, keys, values, *_ = weight[: sum(self._sizes)].split(self._sizes)
+        for part in (queries, values):  # through float32, since QR refuses half precision
+            part.copy_(nn.init.orthogonal_(torch.empty_like(part, dtype=torch.float32), _GAIN))
+        keys.copy_(queries)
+        nn.init.zeros_(self.in_proj.bias)[sum(self._sizes) :] = 0.2  # the gate starts ajar
+        self.out_proj.weight.copy_(0.15 * values.T)
+        taps = nn.init.uniform_(self.taps, -0.5, 0.5).split(self._sizes, 1)
+        for index, tap in ((0, -1), (1, -2), (4, -1), (5, -1)):
+            taps[index].mul_(0.1)[tap] += 1
+        *_, write, centre, share = nn.init.zeros_(self.offsets).split(self._sizes)
+        write.fill_(1)
+        centre.copy_(torch.linspace(4, 0, self.heads).flip(0) / _CENTRE)
+        share.copy_(torch.linspace(-2, 3, self.heads))
+        nn.init.zeros_(self.log_width)
+        nn.init.zeros_(self.surround)
+        nn.init.constant_(self.recall_gain, 0.1)
+
+    def forward(
+        self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
+    ) -> Tensor:
+        """Map `[B,T,d_model]` to the same shape.
+
+        Args:
+            x: the input.
+            dt: `[B,T]`, the time since the sample before, where 0 is padding. A boolean mask is
+                true for a step of the layer's own `dt`. Padding repeats the last output.
+            reset: boolean `[B,T]`, true where a new sequence begins at that step.
+        """
+        checks.tensor("x", x, "B,T,N", N=self.d_model)
+        return self._forward(x, dt=dt, reset=reset)
+
+    def scan(
+        self,
+        x: Tensor,
+        state: State | None = None,
+        dt: checks.Times | None = None,
+        reset: Tensor | None = None,
+    ) -> tuple[Tensor, State]:
+        """`forward` with explicit state, a tuple of tensors `[B,...]`: returns `(y, state)`.
+
+        Gradients flow through the state, and the layer's own buffers are left alone.
+        """
+        return self._scan(x, state, dt, reset, in_place=False)
+
+    @torch.no_grad()
+    def step(
+        self, x: Tensor, state: State, dt: Tensor | None = None, reset: Tensor | None = None
+    ) -> Tensor:
+        """Take one step `[B,d_model]`, without gradients, and update `state` in place.
+
+        No tensor of the state moves, as CUDA graphs need. It comes from `scan` or
+        `initial_state`. `dt` and `reset` are `[B]`.
+        """
+        checks.tensor("x", x, "B,N", N=self.d_model)
+        if state is None:
+            raise ValueError("step updates a state in place; get one from initial_state or scan")
+        dt, reset = (v[..., None] if isinstance(v, Tensor) else v for v in (dt, reset))
+        y, after = self._scan(x[:, None], state, dt, reset, in_place=True)
+        for old, new in zip(state, after, strict=True):
+            if old is not new:
+                old.copy_(new)
+        return y[:, 0]
+
+    def initial_state(self, batch_size: int) -> State:
+        """The state before any input."""
+        like = self.rates
+        state, recent, written, output = (
+            like.new_zeros(batch_size, *shape)  # type: ignore[arg-type]
+            for shape in self._shapes.values()
+        )
+        return state, recent, written, output
+
+    def attention(self, x: Tensor, dt: checks.Times | None = None, content: bool = True) -> Tensor:
+        """Where each head looks: the weight of step u in the recall at step t, `[B,heads,t,u]`.
+
+        It starts from nothing, and needs memory that is quadratic in T. With `content=False` it
+        leaves out the queries, the keys and the write gate, and shows only the pointers.
+        """
+        x, gaps, packing = self._accept(x, dt)
+        rows, steps, _ = x.shape
+        size = 4 * rows * steps**2 * (len(self.rates) + self.heads) * self.rates.itemsize
+        checks.fits("a map of attention", size, x.device, "pass fewer steps or rows")
+        parts = self._project(x, self.initial_state(rows), gaps, None, packing).parts
+        with full_precision(x):
+            times = self.rates.new_ones(1, steps) if gaps is None else gaps
+            kernel = fading.fade(fading.lags(times)[..., None] * self.rates)
+            weights = torch.einsum("bthr,btur->bhtu", parts.weights, kernel)
+            if content:
+                weights = weights * torch.einsum("bthk,buhk->bhtu", parts.queries, parts.keys)
+        if packing is not None:
+            for _ in range(2):  # along t, and along u
+                moved = packing.unpack(weights.transpose(1, 2).flatten(2)) * packing.real[..., None]
+                weights = moved.unflatten(2, (self.heads, steps)).permute(0, 2, 3, 1)
+        return weights
+
+    def widen(self, reach: float) -> Self:
+        """Add slower units, in place, until they reach `reach`. No weight belongs to one unit.
+
+        To load the weights afterwards, build the new layer with that `reach`.
+        """
+        octaves = self._octaves_for(reach)
+        if octaves > len(self.octaves):
+            if self._state("state") is not None:
+                raise ValueError("new units would have missed the stream so far; reset() first")
+            self._set_reach(octaves)
+        return self
+
+    @property
+    def reach(self) -> float:
+        """The longest lag that a pointer can single out."""
+        return self.dt * 2.0 ** len(self.octaves)
+
+    def _octaves_for(self, reach: float) -> int:
+        steps = checks.positive("reach", reach) / self.dt
+        if steps > 2**_MOST_OCTAVES:
+            raise ValueError(
+                f"reach must be at most {2**_MOST_OCTAVES:,} steps of dt={self.dt:g}, not "
+                f"{steps:,.0f}; recall by content alone needs no reach"
+            )
+        return max(2, math.ceil(math.log2(steps) - 1e-9))
+
+    def _set_reach(self, octaves: int) -> None:
+        rates, inverse = units.design(octaves)
+        self._register_constant("rates", rates)
+        self._register_constant("kept", rates.neg().exp()[None, None])
+        self._register_constant("inverse", torch.cat([inverse, units.neighbours(inverse)], 1))
+        self._register_constant("octaves", torch.arange(octaves, device="cpu").double())
+        self._register_state(
+            state=(self.heads, self.key_size, len(rates), self._value_size),  # F(s) of k (x) v
+            recent=(_TAPS - 1, sum(self._sizes)),
+            written=(self.heads,),
+            output=(self.d_model,),
+        )
+        self._clear_state()
+
+    def _accept(
+        self, x: Tensor, dt: checks.Times | None
+    ) -> tuple[Tensor, Tensor | None, Packing | None]:
+        """Check the input. Returns it with any padding last, and its gaps in steps."""
+        checks.tensor("x", x, "B,T,N", N=self.d_model)
+        self.check_device(x)
+        x, gaps = gaps_in_steps(x, dt, self.dt, self._precision)
+        if gaps is None or not x.shape[1]:
+            return x, gaps, None
+        real = gaps != 0
+        if on_host(real) and real.all():
+            return x, gaps, None
+        packing = Packing.of(real)
+        return packing.pack(x), packing.pack(gaps[..., None])[..., 0], packing
+
+    def _scan(
+        self,
+        x: Tensor,
+        state: State | None,
+        dt: checks.Times | None,
+        reset: Tensor | None,
+        in_place: bool,
+    ) -> tuple[Tensor, State]:
+        x, gaps, packing = self._accept(x, dt)
+        state, reset = self._start(x, state), checks.reset(x, reset)
+        if not is_symbolic(x.numel()) and not x.numel():
+            return x.clone(), state
+        cuts = reset if packing is None or reset is None else packing.pack_resets(reset)
+
+        # 1. What to write, what to ask, and where to look.
+        parts, gaps, direct, gate, recent, written = self._project(x, state, gaps, cuts, packing)
+        # 2. Write and recall.
+        with full_precision(x):
+            y, memory = scan.scan(parts, gaps, self.rates, self.kept, gate.dtype, in_place)
+            y = _normalised(y, _QUIET).flatten(2).to(gate.dtype)
+        # 3. Add the direct path, gate, and project.
+        y = direct.addcmul(y, self.recall_gain.to(y.dtype)) * functional.silu(gate)
+        y = self.out_proj(_normalised(y, 1e-5))
+        if packing is not None:
+            y = hold(packing.unpack(y), packing.real, reset, state[3])
+        return y, (memory, recent, written, y[:, -1].to(memory.dtype, copy=True))
+
+    def _project(
+        self,
+        x: Tensor,
+        state: State,
+        gaps: Tensor | None,
+        reset: Tensor | None,
+        packing: Packing | None,
+    ) -> _Projected:
+        memory, recent, written, _ = state
+        z, gate = self.in_proj(x).split([sum(self._sizes), self._sizes[2]], -1)
+        count = None if packing is None else packing.rank[:, -1:]
+        seen, recent = convolve(z, recent, self.taps, self.offsets, count, reset)
+        queries, keys, direct, *others = seen.to(z.dtype).split(self._sizes, -1)
+        with full_precision(x):
+            values = z.narrow(-1, 2 * self._sizes[0], self._sizes[2])
+            queries, keys, values, write, centre, share = (
+                part.to(memory.dtype).unflatten(-1, (self.heads, -1))
+                for part in (queries, keys, values, *others)
+            )
+            # The gate closes entirely, so that what was written can outlast any length.
+            write = write.relu() if gaps is None else write.relu() * gaps[..., None, None]
+            if reset is not None:
+                steps = torch.ones_like(reset, dtype=memory.dtype) if gaps is None else gaps
+                gaps = torch.where(reset, fading.FOREVER, steps)
+            total = scan.running_total(write[..., 0], written, None if reset is None else gaps)
+            distance = self.octaves.sub(centre, alpha=_CENTRE) * self.log_width.neg().exp()[:, None]
+            pointer = (-0.5 * distance.square()).softmax(-1)
+            share = share.sigmoid()
+            own, beside = (functional.hardshrink(pointer, 1e-12) @ self.inverse).chunk(2, -1)
+            bump = own.addcmul(beside, self.surround[:, None], value=-1) * (1 - share)
+            weights = torch.cat([bump, share / (1 + total[..., None])], -1)
+        parts = Parts(queries, keys * write, values, weights, memory)
+        return _Projected(parts, gaps, direct, gate, recent, total[:, -1].clone())
+
+    def _start(self, x: Tensor, state: State | None) -> State:
+        """`state`, checked, or else zeros."""
+        if state is None:
+            return self.initial_state(x.shape[0])
+        shapes = [(x.shape[0], *shape) for shape in self._shapes.values()]
+        if isinstance(state, Tensor) or [part.shape for part in state] != shapes:
+            raise ValueError(
+                f"state must be the tuple that scan returned for a batch of {x.shape[0]}, "
+                f"with the shapes {[list(shape) for shape in shapes]}"
+            )
+        if state[0].dtype != self._precision:
+            raise ValueError(f"this layer's state is {self._precision}, not {state[0].dtype}")
+        self.check_device(state[0], "the state")
+        return state
+
+    def extra_repr(self) -> str:
+        sizes = f"{self.d_model}, heads={self.heads}, key_size={self.key_size}"
+        times = f"tau_min={2 * self.dt:g}, reach={self.reach:g}, dt={self.dt:g}"
+        return f"{sizes}, {times}, stateful={self.stateful}"
+
+
+def _normalised(x: Tensor, floor: float) -> Tensor:
+    return functional.layer_norm(x, x.shape[-1:], eps=floor)

@@ -1,0 +1,45 @@
+"""The one door to the mixer's scans. `chunked` gives the shapes and the equation."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from laplace_nn.ops.inspection import is_symbolic
+from laplace_nn.ops.mixer import chunked, compiled
+from laplace_nn.ops.mixer.fading import NEVER, fade, faded_sums
+
+_GROUPS = (32, 32, 32)
+
+
+def scan(
+    parts: chunked.Parts,
+    gaps: Tensor | None,
+    rates: Tensor,
+    kept: Tensor,
+    low: torch.dtype,
+    in_place: bool,
+) -> tuple[Tensor, Tensor]:
+    """Every step's answer, and the final state.
+
+    `gaps` is None for whole steps, each of which leaves `kept` `[1,1,R]` of the state. `low` is
+    the least dtype for products that do not reach the state.
+    """
+    steps = parts.values.shape[1]
+    single = not is_symbolic(steps) and steps == 1
+    if (native := compiled.applies(parts, gaps)) or single:
+        kept = kept if gaps is None else fade(gaps[..., None] * rates)
+    if native:
+        return compiled.scan(parts, gaps, rates, kept, in_place)
+    if single:
+        return chunked.step(parts, kept, in_place)
+    return chunked.scan(parts, gaps, rates, low)
+
+
+def running_total(x: Tensor, before: Tensor, gaps: Tensor | None) -> Tensor:
+    """`before` `[B,N]` plus the sum of `x` `[B,T,N]` so far. Give `gaps` if they hold resets."""
+    if gaps is None:
+        return before[:, None] + x.cumsum(1)
+    terms, never = torch.cat([before[:, None], x], 1)[:, None], x.new_full((1,), NEVER)
+    steps = terms.shape[2]
+    depth = len(_GROUPS) if is_symbolic(steps) else (steps.bit_length() - 2) // 5
+    return faded_sums(terms, functional.pad(gaps, (1, 0)), never, _GROUPS[:depth])[:, 0, 1:]

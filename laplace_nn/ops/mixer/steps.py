@@ -1,0 +1,72 @@
+"""What counts steps and not time, and so must skip padding and stop at a reset."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from laplace_nn.ops.inspection import is_symbolic
+
+
+class Packing(NamedTuple):
+    """Moves each row's padding to its end, and back."""
+
+    real: Tensor  # [B,T]
+    rank: Tensor  # [B,T]: the real steps so far
+
+    @classmethod
+    def of(cls, real: Tensor) -> "Packing":
+        return cls(real, real.cumsum(1))
+
+    def pack(self, x: Tensor) -> Tensor:
+        """`[B,T,N]`, with the real steps first and zeros after them."""
+        rows, steps = self.real.shape
+        numbers = torch.arange(1, steps + 1, device=x.device) * self.real
+        places = self.rank.new_zeros(rows, steps + 1).scatter(1, self.rank * self.real, numbers)
+        return _rows(functional.pad(x, (0, 0, 1, 0)), places[:, 1:])
+
+    def pack_resets(self, reset: Tensor) -> Tensor:
+        """A reset in the padding goes to the next real step, or to the first place after them."""
+        earlier = self.rank - self.real.long()
+        return torch.zeros_like(earlier).scatter_add(1, earlier, reset.long()) > 0
+
+    def unpack(self, x: Tensor) -> Tensor:
+        """Undo `pack`. What the padding then holds means nothing."""
+        return _rows(x, (self.rank - 1).clamp(min=0))
+
+
+def _rows(x: Tensor, index: Tensor) -> Tensor:
+    return x.gather(1, index[..., None].expand(-1, -1, x.shape[2]))
+
+
+def convolve(
+    x: Tensor,
+    recent: Tensor,
+    taps: Tensor,
+    bias: Tensor,
+    count: Tensor | None,
+    reset: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """Filter each feature of `x` `[B,T,N]` causally with its `taps` `[W,N]`, oldest first.
+
+    `recent` `[B,W-1,N]` are the inputs before `x`. The second result is the same after the first
+    `count` `[B,1]` steps of each row, or after all.
+    """
+    steps, earlier = x.shape[1], len(taps) - 1
+    whole = torch.cat([recent.to(x.dtype), x], 1)
+    if reset is not None:
+        sequence = functional.pad(reset.cumsum(1), (earlier, 0))
+        y = bias.addcmul(x, taps[-1])
+        for tap in range(earlier):
+            same = sequence[:, tap : tap + steps] == sequence[:, earlier:]
+            y = y.addcmul(whole[:, tap : tap + steps] * same[..., None], taps[tap])
+        whole = whole * (sequence == sequence[:, -1:])[..., None]
+    elif not is_symbolic(steps) and steps == 1:
+        y = (whole * taps).sum(1, keepdim=True) + bias
+    else:  # as an image with its channels last, which needs no copy
+        image, weight = whole[:, None].permute(0, 3, 1, 2), taps.T[:, None, None].to(x.dtype)
+        y = functional.conv2d(image, weight, bias.to(x.dtype), groups=x.shape[2]).squeeze(2).mT
+    if count is None:
+        return y, whole[:, -earlier:].to(recent.dtype, copy=True)
+    return y, _rows(whole, count + torch.arange(earlier, device=x.device)).to(recent.dtype)

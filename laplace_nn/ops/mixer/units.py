@@ -1,0 +1,38 @@
+"""The mixer's timeline: `F(s)` at one rate for each octave, and its inverse.
+
+A unit is Post's formula of order 2, with divided differences between neighbouring rates for the
+derivative. That is exactly a cascade of three leaky integrators, so its kernel is positive and has
+area 1. Rates an octave apart cancel only one digit, which float32 can spare.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from laplace_nn.ops.mixer.fading import NEVER
+
+_ORDER = 2
+
+
+def design(count: int) -> tuple[Tensor, Tensor]:
+    """The rates `[count+1]` for each step, and the weights `[count,count]` from rates to units.
+
+    Unit j peaks near `2^(j+1)` steps. The last rate never fades, and belongs to no unit.
+    """
+    # A step keeps 1/2, 3/4, 7/8, ... of a sum. These are exact in float32, so no rate drifts.
+    rates = [-math.log1p(-(0.5 ** (octave + 1))) for octave in range(count)]
+    weights = torch.zeros(count, count, dtype=torch.float64, device="cpu")
+    for unit in range(count):
+        cascade = rates[max(0, unit - _ORDER) : unit + 1]
+        for index, rate in enumerate(cascade, unit + 1 - len(cascade)):
+            others = (other / (other - rate) for other in cascade if other != rate)
+            weights[unit, index] = rate * math.prod(others)
+    return weights.new_tensor([*rates, NEVER]), weights
+
+
+def neighbours(weights: Tensor) -> Tensor:
+    """For each row, the sum of the one before and the one after."""
+    padded = functional.pad(weights, (0, 0, 1, 1))
+    return padded[:-2] + padded[2:]

@@ -1,0 +1,133 @@
+"""`LaplaceMixer` beside fused attention, `nn.LSTM` and Mamba-2, in CPU time on one thread.
+
+python scripts/benchmark_mixer.py [training] [stepping] [scaling] [--widths 128 512]
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from measure import best_times, peak_bytes, print_table
+from torch import Tensor, nn
+from torch.nn import functional
+
+from laplace_nn import LaplaceMixer, LaplaceRNN
+from laplace_nn.ops.cpu import machine
+
+LENGTHS = (1024, 4096, 16384)
+timed = partial(best_times, clock=time.process_time)
+
+
+class Attention(nn.Module):
+    """Causal, with torch's fused kernel and heads of 64, and without positions."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.inputs, self.output = (
+            nn.Linear(width, 3 * width, False),
+            nn.Linear(width, width, False),
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        queries, keys, values = self.inputs(x).unflatten(2, (3, -1, 64)).permute(2, 0, 3, 1, 4)
+        y = functional.scaled_dot_product_attention(queries, keys, values, is_causal=True)
+        return self.output(y.transpose(1, 2).flatten(2))
+
+
+def mamba(width: int) -> Callable[[Tensor], Tensor]:
+    """Mamba-2 of `transformers`, as lean as ours: no expansion, and a state of 16.
+
+    Its work between chunks is quadratic, so it is given pieces of 1,024 steps as batch rows.
+    That spares it the state between them, and so can only flatter it.
+    """
+    from transformers.models.mamba2.modeling_mamba2 import Mamba2Config, Mamba2Mixer
+
+    sizes: dict[str, Any] = {"state_size": 16, "num_heads": 4, "head_dim": width // 4}
+    config = Mamba2Config(hidden_size=width, expand=1, n_groups=1, chunk_size=32, **sizes)
+    layer = Mamba2Mixer(config, layer_idx=0)
+    return lambda x: torch.cat([layer(piece) for piece in x.split(1024, 1)], 1)
+
+
+def both_ways(layer: Callable[..., Any], x: Tensor, **arguments: Any) -> None:
+    y = layer(x, **arguments)
+    (y[0] if isinstance(y, tuple) else y).backward(x.detach())
+
+
+def without_kernel(run: Callable[[], None]) -> None:
+    with patch.object(machine, "enabled", False):
+        run()
+
+
+def training(widths: list[int]) -> None:
+    rows = []
+    for width in widths:
+        mixer = LaplaceMixer(width)
+        peers = Attention(width), mamba(width), nn.LSTM(width, width, batch_first=True)
+        for steps in LENGTHS:
+            x, gaps = torch.randn(1, steps, width, requires_grad=True), 2 * torch.rand(1, steps)
+            steady = partial(both_ways, mixer, x)
+            steady()
+            runs: dict[str, Callable[[], None]] = {"mixer": steady}
+            runs |= {str(n): partial(both_ways, peer, x) for n, peer in enumerate(peers)}
+            runs |= {"gaps": partial(steady, dt=gaps), "plain": partial(without_kernel, steady)}
+            own, *others = timed(runs, 0.6).values()
+            ratios = [f"{other / own:.1f}" for other in others]
+            rows.append([str(width), f"{steps:,}", f"{own / steps * 1e6:.0f}", *ratios])
+    header = ["Width", "Steps", "Mixer, us a token", "Attention", "Mamba-2", "nn.LSTM"]
+    header += ["Mixer, dt=[B,T]", "Mixer, torch only"]
+    print_table("Forward and backward, as multiples of the mixer's time", header, rows)
+
+
+@torch.no_grad()
+def stepping(widths: list[int]) -> None:
+    rows = []
+    for width in widths:
+        mixer, rnn = LaplaceMixer(width), LaplaceRNN(width, width, batch_first=True)
+        held, lstm = LaplaceMixer(width, stateful=True), nn.LSTM(width, width, batch_first=True)
+        for batch in (1, 16):
+            x, state = torch.randn(batch, 1, width), mixer.initial_state(batch)
+            held.reset()
+            runs = {
+                "lstm": partial(lstm, x, lstm(x)[1]),
+                "step": partial(mixer.step, x[:, 0], state),
+                "scan": partial(mixer.scan, x, state),
+                "stateful": partial(held, x),
+                "rnn": partial(rnn, x, rnn(x)[1]),
+            }
+            peer, *own = timed(runs, 0.3).values()
+            size = sum(part.nbytes for part in state) / batch / 1e3
+            ratios = [f"{each / peer:.2f}" for each in own]
+            rows.append([str(width), str(batch), f"{peer * 1e6:.0f}", *ratios, f"{size:.0f}"])
+    header = ["Width", "Batch", "nn.LSTM, us", "step", "scan", "stateful", "LaplaceRNN", "kB a row"]
+    print_table("One streamed step, as multiples of nn.LSTM's time", header, rows)
+
+
+def scaling(widths: list[int]) -> None:
+    mixer, lengths = LaplaceMixer(widths[0]), (1_000, 10_000, 100_000)
+    inputs = {str(n): torch.randn(1, n, widths[0], requires_grad=True) for n in lengths}
+    runs = {name: partial(both_ways, mixer, x) for name, x in inputs.items()}
+    rows = [
+        [f"{int(name):,}", f"{seconds * 1e3:.0f}", f"{peak_bytes(runs[name]) / 1e6:.0f}"]
+        for name, seconds in timed(runs, 0.6).items()
+    ]
+    print_table(f"Forward and backward at width {widths[0]}", ["Steps", "ms", "Peak MB"], rows)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (training, stepping, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    parser.add_argument("--widths", type=int, nargs="+", default=[128, 512])
+    chosen = parser.parse_args()
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    for name in chosen.parts or parts:
+        parts[name](chosen.widths)
+
+
+if __name__ == "__main__":
+    main()
