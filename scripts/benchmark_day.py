@@ -64,6 +64,7 @@ def costs() -> None:
                 writing = seconds(partial(stream, memory, x))
                 reads = {
                     "recall": partial(memory.recall),
+                    "replay": partial(memory.replay, cue=planted[600][None, :1]),
                     "locate": partial(memory.locate, planted[600][:1]),
                 }
                 times, answer = best_times(reads, 0.5), memory.recall()
@@ -82,7 +83,16 @@ def costs() -> None:
                         else "",
                     ]
                 )
-    header = ["episodic units", "frames", "storage", "write", "recall all", "locate", "state"]
+    header = [
+        "episodic units",
+        "frames",
+        "storage",
+        "write",
+        "recall all",
+        "replay all",
+        "locate",
+        "state",
+    ]
     print_table("Costs", [*header, "extra to recall", "error"], rows)
 
 

@@ -23,8 +23,8 @@ _IN_SIGHT = 0.6  # of the best cosine with the cue's last item
 _MISSES = 256  # moments that are scored although they do not reach that
 _RIVALS = 4  # sights that share in an answer
 _THRESHOLDS = (0.4, 0.7)  # the least score that can be a match, and one that always is
-_STANDS_OUT, _LOOK_ALIKE = 1.7, 16  # in between, a match scores 1.7 times the 16th best sight
-_DEVIATIONS = 3.5  # and this many times the cosine that the cue has by chance
+_STANDS_OUT, _LOOK_ALIKE = 1.5, 16  # in between, a match scores 1.5 times the 16th best sight
+_DEVIATIONS = 3.5  # and among few sights, this many times the cosine that chance gives
 
 
 class Replay(NamedTuple):
@@ -253,11 +253,15 @@ def _best_of_each(fit: Tensor, eligible: Tensor, stretch: Tensor, size: torch.Si
 
 
 def _threshold(scores: Tensor, cosines: Tensor, others: Tensor) -> Tensor:
-    """A match stands out from the `scores` of look-alikes, and from the chance `cosines` of all
-    `others`. Noise in a cue lowers these along with a true match."""
-    ranked = functional.pad(scores, (0, _LOOK_ALIKE)).topk(_LOOK_ALIKE).values
+    """A match stands out from the `scores` of look-alikes, or where those are few, from the chance
+    `cosines` of all `others`. Noise in a cue lowers these along with a true match."""
+    ranked = functional.pad(scores, (0, 2 * _LOOK_ALIKE)).topk(2 * _LOOK_ALIKE).values
     chance = ((cosines.square() * others).sum(1) / others.sum(1).clamp(min=1)).sqrt()
-    bounds = [_STANDS_OUT * ranked[:, -1], _IN_SIGHT * ranked[:, 0], _DEVIATIONS * chance]
+    bounds = [
+        _IN_SIGHT * ranked[:, 0],
+        _STANDS_OUT * ranked[:, _LOOK_ALIKE - 1],
+        _DEVIATIONS * chance * (ranked[:, -1] <= 0),
+    ]
     return torch.stack(bounds).amax(0).clamp(*_THRESHOLDS)
 
 
