@@ -40,10 +40,12 @@ nav:
       - index.md
       - start/tutorial.md
   - Use the layers:
+      - layers/mixer.md
       - layers/rules.md
       - layers/inversion.md
       - layers/episodic-memory.md
       - layers/future.md
+      - layers/event-logs.md
       - layers/training.md
       - layers/performance.md
   - Video:

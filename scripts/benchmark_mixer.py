@@ -66,7 +66,8 @@ def training(widths: list[int]) -> None:
     rows = []
     for width in widths:
         mixer = LaplaceMixer(width)
-        peers = Attention(width), mamba(width), nn.LSTM(width, width, batch_first=True)
+        lstm = nn.LSTM(width, width, batch_first=True)
+        peers: list[Callable[..., Any]] = [Attention(width), mamba(width), lstm]
         for steps in LENGTHS:
             x, gaps = torch.randn(1, steps, width, requires_grad=True), 2 * torch.rand(1, steps)
             steady = partial(both_ways, mixer, x)

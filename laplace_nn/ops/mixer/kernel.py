@@ -100,7 +100,8 @@ class _Scan:
 
     def advance(self, tile: Tile, t: int, values: Array) -> Vectors:
         """Take step `t` of the block. Returns the weighted sum over the tile's rates."""
-        new, read = self.scaled(self.load(values), self.block_keys, t), []
+        new = self.scaled(self.load(values), self.block_keys, t)
+        read: Vectors = []
         for rate in tile:
             tile[rate] = self.scaled(tile[rate], self.block_kept, t * self.rates + rate, new)
         for rate in tile:
