@@ -1,12 +1,12 @@
 """The state before every chunk, from what each chunk adds and what its time does to a state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol, Self
 
 import torch
 from torch import Tensor
 
-from laplace_nn.ops.chunks import join, split
+from laplace_nn.ops.chunks import join, open_count, split
 from laplace_nn.ops.inspection import is_symbolic
 from laplace_nn.ops.system import round_like
 
@@ -22,6 +22,9 @@ class Passage(Protocol):
 
     def cross(self, start: Tensor, added: Tensor) -> Tensor:
         """The state after each span, from the state before it and what its inputs add."""
+
+    def in_pairs(self, values: Tensor) -> tuple[Tensor, ...]:
+        """From a value for each span, those of the first in each pair, and of the second."""
 
     def halves(self) -> tuple[Self, Self]:
         """The first span of each pair of neighbours, and the second."""
@@ -41,6 +44,8 @@ class Spans:
 
     change: Tensor  # [B,spans,G,S,S]: exp(A * duration) - I, and 0 in a span with a reset
     kept: Tensor | None  # [B,spans,1,1,1]: 0 in a span with a reset, and else 1
+    steps: int  # in all
+    length: int  # the steps of one span
     axis: ClassVar[int] = 1
 
     def cross(self, start: Tensor, added: Tensor) -> Tensor:
@@ -52,20 +57,29 @@ class Spans:
         step = moved + added  # the small terms first
         return start + step if self.kept is None else torch.addcmul(step, start, self.kept)
 
+    def in_pairs(self, values: Tensor) -> tuple[Tensor, ...]:
+        count = open_count(self.steps, 2 * self.length) if is_symbolic(self.steps) else None
+        return split(values, 2, count=count).unbind(2)
+
     def halves(self) -> tuple["Spans", "Spans"]:
-        changes = split(self.change, 2).unbind(2)
-        kept = (None, None) if self.kept is None else split(self.kept, 2).unbind(2)
-        return Spans(changes[0], kept[0]), Spans(changes[1], kept[1])
+        changes = self.in_pairs(self.change)
+        kept = (None, None) if self.kept is None else self.in_pairs(self.kept)
+        first, second = (replace(self, change=changes[i], kept=kept[i]) for i in (0, 1))
+        return first, second
 
     def then(self, later: "Spans") -> "Spans":
-        change = compose(self.change, later.change)
+        both = Spans(compose(self.change, later.change), None, self.steps, 2 * self.length)
         if self.kept is None or later.kept is None:
-            return Spans(change, None)
-        kept = self.kept * later.kept
-        return Spans(change * kept, kept)
+            return both
+        return both.keeping(self.kept * later.kept)
+
+    def keeping(self, kept: Tensor) -> "Spans":
+        """The same spans, with a reset in those where `kept` is 0."""
+        return replace(self, change=self.change * kept, kept=kept)
 
     def at(self, index: Tensor | slice) -> "Spans":
-        return Spans(self.change[:, index], None if self.kept is None else self.kept[:, index])
+        kept = None if self.kept is None else self.kept[:, index]
+        return replace(self, change=self.change[:, index], kept=kept)
 
 
 def carry(added: Tensor, state: Tensor, spans: Passage, depth: int = 0) -> Tensor:
@@ -75,14 +89,14 @@ def carry(added: Tensor, state: Tensor, spans: Passage, depth: int = 0) -> Tenso
     """
     axis = spans.axis
     count = added.shape[axis]
-    if not is_symbolic(count):
-        if count == 1:
-            return state
-    elif depth == _HALVINGS and isinstance(spans, Spans):
+    symbolic = isinstance(spans, Spans) and is_symbolic(spans.steps)
+    if isinstance(spans, Spans) and symbolic and depth == _HALVINGS:
         return _by_doubling(added, state, spans)
-    even, odd = split(added, 2, axis).unbind(axis + 1)
+    if not symbolic and count == 1:
+        return state
+    even, odd = spans.in_pairs(added)
     first, second = spans.halves()
-    if is_symbolic(count) or count > 2:
+    if symbolic or count > 2:
         state = carry(second.cross(even, odd), state, first.then(second), depth + 1)
     return join(torch.stack([state, first.cross(state, even)], axis + 1), count, axis)
 
@@ -95,8 +109,7 @@ def _by_doubling(added: Tensor, state: Tensor, spans: Spans) -> Tensor:
     place = torch.arange(count, device=added.device)
     before, later = (place - 1).clamp(min=0), (place > 0)[:, None, None, None]
     sums, spans = torch.where(later, added[:, before], state), spans.at(before)
-    kept = later[None].to(added.dtype) if spans.kept is None else spans.kept * later
-    spans = Spans(spans.change * kept, kept)
+    spans = spans.keeping(later[None].to(added.dtype) if spans.kept is None else spans.kept * later)
     for level in range(_rounds(place, count)):
         if level:
             spans = spans.at((place - 2 ** (level - 1)).clamp(min=0)).then(spans)

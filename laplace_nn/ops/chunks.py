@@ -9,18 +9,25 @@ from torch.nn import functional
 from laplace_nn.ops.inspection import is_symbolic
 
 
-def split(x: Tensor, length: int, axis: int = 1, *, exact: bool = False) -> Tensor:
+def open_count(steps: int, length: int) -> int:
+    """The chunks of a symbolic length, with one to spare, since a tracer tells one from several.
+
+    Keep it a single quotient of the steps: `torch.export` cannot reason about a sum or a nest.
+    """
+    return (steps + 2 * length - 1) // length
+
+
+def split(x: Tensor, length: int, axis: int = 1, count: int | None = None) -> Tensor:
     """`[B,T,...]` to `[B,chunks,length,...]`, padded with zeros at the end.
 
-    Where T is symbolic there is one chunk to spare, unless `exact`.
+    `count` sets the number of chunks. Where T is symbolic, it is `open_count` by default.
     """
     steps, later = x.shape[axis], (0, 0) * (x.ndim - 1 - axis)
-    if is_symbolic(steps):
-        # A tracer would fix the length to tell one chunk from several, or to check a slice.
-        # The count is one quotient, so that the tracer sees it divide its multiples.
-        count = (steps + (1 if exact else 2) * length - 1) // length
+    if count is not None or is_symbolic(steps):
+        count = open_count(steps, length) if count is None else count
         first = length * torch.arange(count, device=x.device)
         index = (first[:, None] + torch.arange(length, device=x.device)).clamp(max=steps)
+        # An index, because a tracer would fix the length in order to check a slice.
         return functional.pad(x, (*later, 0, 1))[(slice(None),) * axis + (index,)]
     if missing := -steps % length:
         x = functional.pad(x, (*later, 0, missing))

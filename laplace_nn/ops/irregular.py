@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from laplace_nn.ops.chunks import chunk_length, split
+from laplace_nn.ops.chunks import split
 from laplace_nn.ops.system import System, round_like, translate
 from laplace_nn.ops.varying import CHUNK, Chunks, varying_scan
 
@@ -20,7 +20,7 @@ class IrregularChunks(Chunks):
     def __init__(
         self, system: System, dt: Tensor, reset: Tensor | None, like: Tensor, longest: int = CHUNK
     ) -> None:
-        super().__init__(chunk_length(dt.shape[1], longest), reset, like.device)
+        super().__init__(dt.shape[1], longest, reset, like.device)
         self._system, self._gaps = system, split(dt.to(system.rates), self.length)
         self._areas = self._gaps.to(like)[..., None, :] * self.reaches  # [B,chunks,t,v]
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from laplace_nn.ops.chunks import chunk_length, split
+from laplace_nn.ops.chunks import split
 from laplace_nn.ops.system import System
 from laplace_nn.ops.varying import Chunks
 
@@ -30,9 +30,8 @@ class MaskedChunks(Chunks):
     def __init__(
         self, table: Tensor, size: int, steps: int, real: Tensor | None, reset: Tensor | None
     ) -> None:
-        length = chunk_length(steps, table.shape[0] - 2)
-        super().__init__(length, reset, table.device)
-        outputs = table.shape[2] // (size + 1) - size
+        super().__init__(steps, table.shape[0] - 2, reset, table.device)
+        length, outputs = self.length, table.shape[2] // (size + 1) - size
         parts = table[: length + 2].split([outputs, outputs * size, size, size * size], 2)
         self._kernel, self._impulse = parts[0].flatten(1), parts[2]
         self._readout, self._change = (part.unflatten(2, (-1, size)) for part in parts[1::2])

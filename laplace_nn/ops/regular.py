@@ -94,6 +94,9 @@ class _EqualSpans:
     def cross(self, start: Tensor, added: Tensor) -> Tensor:
         return _cross(self.changes[self.level], start, added)
 
+    def in_pairs(self, values: Tensor) -> tuple[Tensor, ...]:
+        return split(values, 2, self.axis).unbind(self.axis + 1)
+
     def halves(self) -> tuple["_EqualSpans", "_EqualSpans"]:
         return self, self
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from laplace_nn.ops.carry import Spans, carry
-from laplace_nn.ops.chunks import join, split
+from laplace_nn.ops.chunks import chunk_length, join, split
 
 CHUNK = 16
 
@@ -18,8 +18,9 @@ class Chunks(ABC):
     """The weights of chunks of `length` steps, in which an input v counts as a pulse of area
     `x * dt`. They begin with the axes `[B,chunks]`, either of which is 1 where all are alike."""
 
-    def __init__(self, length: int, reset: Tensor | None, device: torch.device) -> None:
-        self.length = length
+    def __init__(self, steps: int, most: int, reset: Tensor | None, device: torch.device) -> None:
+        length = chunk_length(steps, most)
+        self.steps, self.length = steps, length
         step = torch.arange(length, device=device)
         self.reaches = (step[:, None] >= step)[None, None]  # [B,chunks,t,v]: from v to t
         self.continues = None  # [B,chunks,t]: the state before the chunk reaches t
@@ -50,11 +51,10 @@ class Chunks(ABC):
 
     def spans(self) -> Spans:
         """What each chunk's time and resets do to a state."""
-        change = self.change()
+        spans = Spans(self.change(), None, self.steps, self.length)
         if self.continues is None:
-            return Spans(change, None)
-        kept = self.continues[:, :, -1, None, None, None].to(change.dtype)
-        return Spans(change * kept, kept)
+            return spans
+        return spans.keeping(self.continues[:, :, -1, None, None, None].to(spans.change.dtype))
 
 
 def borders(

@@ -100,7 +100,7 @@ def scan(
     marks = x.new_full(x.shape[:2], REAL, dtype=torch.uint8)
     if gaps is not None and _is_irregular(gaps):
         constants = system.rates[:, 0], system.weights[:, 0, -1]
-        sources = [split(gaps.to(x), CHUNK, exact=True), *(padded(v.to(x)) for v in constants)]
+        sources = [_in_chunks(gaps.to(x)), *(padded(v.to(x)) for v in constants)]
         weights = _with_decays(*(part.detach() for part in sources), reset)
     else:
         marks = marks if gaps is None else marks * gaps
@@ -120,11 +120,16 @@ def scan(
     )
 
 
+def _in_chunks(values: Tensor) -> Tensor:
+    steps = values.shape[1]
+    return split(values, CHUNK, count=(steps + CHUNK - 1) // CHUNK if is_symbolic(steps) else None)
+
+
 def _with_decays(gaps: Tensor, rates: Tensor, gains: Tensor, reset: Tensor | None) -> list[Tensor]:
     """The tensors of `weights.Poisson`."""
     decays, changes = (gaps[..., None] * -rates).exp_(), (gaps.sum(-1, True) * -rates).expm1_()
     if reset is not None:
-        cut = split(reset, CHUNK, exact=True)
+        cut = _in_chunks(reset)
         decays.masked_fill_(cut[..., None], 0)
         changes.masked_fill_(cut.any(-1, True), 0)
     return [gaps, decays, changes, rates, gains]
