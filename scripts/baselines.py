@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from laplace_nn import Timescales
-from laplace_nn.ops.cpu.scan import allocate
+from laplace_nn.ops.cpu.machine import allocate
 from laplace_nn.ops.methods import METHODS
 
 
@@ -83,11 +83,11 @@ class StepLoop(nn.Module):
 
 
 class LSTM(nn.Module):
-    """`nn.LSTM` with an output as wide as ours, N * L. It computes something else: for scale."""
+    """`nn.LSTM` with an output of `width`. It computes something else, and is there for scale."""
 
-    def __init__(self, features: int, units: int) -> None:
+    def __init__(self, features: int, width: int) -> None:
         super().__init__()
-        self.lstm = nn.LSTM(features, features * units, batch_first=True)
+        self.lstm = nn.LSTM(features, width, batch_first=True)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.lstm(x)[0]

@@ -1,5 +1,15 @@
-"""Forward plus backward time of each block as the sequence grows, beside softmax attention."""
+"""The blocks' training pass as the sequence grows, and their streamed step, beside other mixers.
 
+python scripts/benchmark_blocks.py
+python scripts/benchmark_blocks.py --against CHECKOUT  # EpisodicBlock beside another version
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
 from functools import partial
 
 import torch
@@ -10,7 +20,8 @@ from torch.nn.functional import scaled_dot_product_attention
 from laplace_nn import EpisodicBlock, ScaleInvariantBlock, TimelineBlock, Timescales
 
 WIDTH, HEADS = 64, 4
-STEPS = (1024, 4096, 16384)
+CALLS = [(1, 1024), (1, 4096), (1, 16384), (16, 256), (1, 1), (16, 1)]  # rows and steps
+HEADER = ["", *(f"{rows} x {steps:,}" for rows, steps in CALLS)]
 
 
 class Attention(nn.Module):
@@ -24,25 +35,73 @@ class Attention(nn.Module):
         return self.outward(y.transpose(1, 2).flatten(2))
 
 
+class LSTM(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.scan = nn.LSTM(WIDTH, WIDTH, batch_first=True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.scan(x)[0]
+
+
 def train(layer: nn.Module, x: Tensor) -> None:
     layer(x).square().mean().backward()
 
 
-def main() -> None:
+def layers() -> dict[str, nn.Module]:
     scales, episodic = Timescales(2, 4096, 12), Timescales(2, 4096, 12, g=1)
-    layers = {
+    return {
         "TimelineBlock": TimelineBlock(WIDTH, WIDTH, scales),
         "ScaleInvariantBlock": ScaleInvariantBlock(WIDTH, WIDTH, scales),
         "EpisodicBlock": EpisodicBlock(WIDTH, WIDTH, Timescales(2, 8, 3), episodic, heads=HEADS),
+        "nn.LSTM": LSTM(),
         "causal softmax attention": Attention(),
     }
-    columns = []
-    for steps in STEPS:
-        x = torch.randn(1, steps, WIDTH, requires_grad=True)
-        runs = {name: partial(train, layer, x) for name, layer in layers.items()}
-        columns.append(best_times(runs, budget=0.3))
-    rows = [[name, *(f"{1e3 * times[name]:,.0f} ms" for times in columns)] for name in layers]
-    print_table("Forward plus backward", ["", *(f"T = {steps:,}" for steps in STEPS)], rows)
+
+
+def measure(chosen: dict[str, nn.Module]) -> list[dict[str, float]]:
+    """For each call, the seconds of a training pass, or of one step in mid-stream."""
+    timed, columns = partial(best_times, budget=0.15, clock=time.process_time), []
+    for rows, steps in CALLS:
+        x = torch.randn(rows, steps, WIDTH, requires_grad=steps > 1)
+        if steps > 1:
+            columns.append(timed({name: partial(train, each, x) for name, each in chosen.items()}))
+            continue
+        with torch.no_grad():
+            scans = {name: each.scan for name, each in chosen.items() if hasattr(each, "scan")}
+            runs = {name: partial(scan, x, scan(x, scan(x)[1])[1]) for name, scan in scans.items()}
+            columns.append(timed(runs))
+    return columns
+
+
+def episodic_times(checkout: str) -> list[float]:
+    """`measure` of the `EpisodicBlock` in that checkout."""
+    command = [sys.executable, __file__, "--json"]
+    output = subprocess.check_output(command, env={**os.environ, "PYTHONPATH": checkout})
+    return [column["EpisodicBlock"] for column in json.loads(output)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", metavar="CHECKOUT", help="a folder that holds laplace_nn")
+    parser.add_argument("--json", action="store_true", help="only EpisodicBlock's times")
+    arguments = parser.parse_args()
+    if arguments.against and not os.path.isdir(os.path.join(arguments.against, "laplace_nn")):
+        parser.error(f"{arguments.against} holds no laplace_nn")
+    torch.set_num_threads(1)  # so that the process's CPU time is the time of a call
+    if arguments.json:
+        print(json.dumps(measure({"EpisodicBlock": layers()["EpisodicBlock"]})))
+        return
+    columns = measure(chosen := layers())
+    rows = [
+        [name, *(f"{1e3 * times[name]:.4g}" if name in times else "" for times in columns)]
+        for name in chosen
+    ]
+    if arguments.against:
+        pairs = zip(episodic_times(arguments.against), columns, strict=True)
+        ratios = (f"{other / times['EpisodicBlock']:.1f}" for other, times in pairs)
+        rows.append(["the other EpisodicBlock, as a multiple", *ratios])
+    print_table("Forward plus backward, or one step, in ms", HEADER, rows)
 
 
 if __name__ == "__main__":
