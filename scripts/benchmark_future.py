@@ -125,7 +125,7 @@ def write_in_calls(x: Tensor, gaps: Tensor, length: int) -> None:
 def many_symbols() -> None:
     """Against the same layer with its weights in full, as they are for few symbols."""
     rows = []
-    for events, successors, length in ((2000, 4, 2000), (2000, NAMES, 2000), (300, 4, 1)):
+    for events, successors, length in ((2000, 4, 2000), (10_000, NAMES, 10_000), (300, 4, 1)):
         x, gaps = log(events, successors)
         run = partial(write_in_calls, x, gaps, length)
         peak, ours = peak_bytes(run), seconds(run, time.process_time) / events

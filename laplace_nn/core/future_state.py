@@ -14,7 +14,7 @@ from laplace_nn.ops.inspection import on_host
 Shapes = dict[str, tuple[int | None, ...]]
 
 WEIGHTS = ("lags", "outcomes", "priors", "successors")
-IN_FLOAT64 = ("state", "phase", "latest", "elapsed", "successors")
+IN_FLOAT64 = ("state", "phase", "latest", "rank", "elapsed", "successors")
 _LISTED_FROM = 2**22  # elements of one set of weights in full
 _ADVICE = "use fewer symbols or rows, a shorter horizon or a coarser resolution"
 
@@ -46,7 +46,12 @@ class Layout:
             "outcomes": transforms,
             "priors": transforms,
         }
-        following: Shapes = {"latest": (count,), "elapsed": (1,), "successors": (None, 5)}
+        following: Shapes = {
+            "latest": (count,),
+            "rank": (count,),
+            "elapsed": (1,),
+            "successors": (None, 5),
+        }
         return {"all": timeline, "next": following, "both": timeline | following}[pairs]
 
     def check(self, parts: dict[str, Tensor], names: list[str]) -> None:

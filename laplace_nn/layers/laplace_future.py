@@ -45,7 +45,7 @@ class LaplaceFuture(LaplaceModule):
         scales: the units. Their `rates` are the values of s.
         dt: the time between steps.
         rho: what a weight keeps at each presentation of its source. One value, or R of them, of
-            which the largest makes the predictions.
+            which the largest makes the predictions. Each is above 0 and below 1.
         stateful: `forward` continues from what is stored, and stores its input.
         horizon: the longest lag that is learned. By default it is where the slowest integrator
             has faded to `exp(-10)`, and at least `tau_max`.
@@ -421,10 +421,11 @@ class LaplaceFuture(LaplaceModule):
         if not is_concrete(x):
             raise ValueError(f'pairs="{self.pairs}" reads the events, so they cannot be traced')
         self.check_device(x)
-        checks.fits(f"a batch of {rows}", 24 * rows * self.n_features, x.device, "use fewer rows")
+        checks.fits(f"a batch of {rows}", 48 * rows * self.n_features, x.device, "use fewer rows")
         empty = torch.zeros((), dtype=torch.float64, device=x.device)
         parts = {
             "latest": empty.expand(rows, self.n_features),
+            "rank": empty.expand(rows, self.n_features),
             "elapsed": empty.expand(rows, 1),
             "successors": empty.expand(1 if self.shared else rows, 0, 5),
         }
@@ -433,17 +434,16 @@ class LaplaceFuture(LaplaceModule):
             return parts
         gaps = empty + self.dt if given.dt is None else given.dt.detach().double()
         table = self._table(parts["successors"])
-        latest, elapsed = successors.advance(
+        after = successors.advance(
             table,
-            parts["latest"],
-            parts["elapsed"],
+            successors.Open(*(parts[name] for name in successors.Open._fields)),
             successors.events_of(x),
             gaps.expand(rows, steps),
             empty.bool().expand(rows, steps) if given.reset is None else given.reset,
             max(self.rho) if self.learning else None,
             self.shared,
         )
-        return {"latest": latest, "elapsed": elapsed, "successors": table.pack()}
+        return after._asdict() | {"successors": table.pack()}
 
     def _cues(
         self, after: Tensor | Sequence[int] | None

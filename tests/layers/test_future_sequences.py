@@ -1,6 +1,7 @@
 """`LaplaceFuture` on many sequences: shared weights, what comes next, and the ways to misuse it."""
 
 import csv
+import itertools
 import math
 import statistics
 import warnings
@@ -138,6 +139,29 @@ def test_shared_weights_stay_probabilities_however_the_rows_overlap(stagger):
     last = 1 / (1 + rho) if stagger else 0.5
     expected = torch.tensor([0, last, 1 - last]) * (1 - rho**rows)
     assert_close(future.weights("what")[0, 0, :, A], expected)
+
+
+def test_forgetting_favours_neither_slow_outcomes_nor_ends():
+    cases = torch.tensor([[A, B, -1], [A, B, -1], [A, -1, C], [A, -1, -1]]).repeat(250, 1)
+    future = build(rho=0.9)
+    for step in cases.split(1, 1):
+        future.write(step)
+    future.reset()
+    assert future.next_event([A])[0][0].tolist() == pytest.approx([0, 0.5, 0.25])
+    future.write(torch.full((5000, 1), A))  # turns that are still open erase nothing
+    assert future.next_event([A])[0][0].tolist() == pytest.approx([0, 0.5, 0.25])
+
+
+@settings(max_examples=10)
+@given(st.lists(st.integers(0, 2), min_size=2, max_size=30), st.integers(0, 30))
+def test_each_turn_weighs_rho_times_the_next_in_any_split(symbols, cut):
+    future, expected = build(rho=0.7), torch.zeros(3, 3, dtype=torch.float64)
+    for part in torch.tensor([symbols]).tensor_split([cut], 1):
+        future.write(part)
+    for source, target in itertools.pairwise(symbols):
+        expected[source] *= 0.7
+        expected[source, target] += 1
+    assert_close(future.next_event([A, B, C])[0], torch.nn.functional.normalize(expected, 1))
 
 
 def test_shared_weights_outlast_a_sequence_and_are_saved_loaded_and_frozen():

@@ -30,6 +30,14 @@ class Events(NamedTuple):
     amount: Tensor
 
 
+class Open(NamedTuple):
+    """Each row's latest events, which nothing has followed yet."""
+
+    latest: Tensor  # [B,N], their amounts
+    rank: Tensor  # [B,N], how many turns of its symbol each came after the newest in the weights
+    elapsed: Tensor  # [B,1], the time since
+
+
 class Outlook(NamedTuple):
     """What may come next, sorted by query, target and wait."""
 
@@ -54,50 +62,54 @@ def events_of(x: Tensor) -> Events:
 
 def advance(
     table: Table,
-    latest: Tensor,
-    elapsed: Tensor,
+    before: Open,
     events: Events,
     gaps: Tensor,
     reset: Tensor,
     rho: float | None,
     shared: bool,
-) -> tuple[Tensor, Tensor]:
-    """Each row's `latest` events `[B,N]` and the time `elapsed` since `[B,1]`, after the steps
-    `gaps` `[B,T]` apart. They are learned into `table`, unless `rho` is None."""
+) -> Open:
+    """Take in steps `gaps` `[B,T]` apart. They are learned into `table`, unless `rho` is None."""
     batch, steps = gaps.shape
     # 1. Mark the steps that hold an event or begin a sequence, one for the state before them, and
     #    one for the present after them. Then a wait is the sum of the gaps between two marks.
-    old = events_of(latest[:, None])
+    old = events_of(before.latest[:, None])
     place = torch.cat([old.row * (steps + 2), events.row * (steps + 2) + events.step + 1])
     place, order = place.sort(stable=True)
     symbol, amount = (torch.cat(parts)[order] for parts in zip(old[2:], events[2:], strict=True))
     marked = functional.pad(reset, (1, 1), value=True).flatten().index_fill(0, place, True)
-    marks, before = marked.nonzero()[:, 0], marked.cumsum(0) - marked.long()
+    marks, upcoming = marked.nonzero()[:, 0], marked.cumsum(0) - marked.long()
     spans = functional.pad(gaps, (1, 1))
-    spans[:, 1] += elapsed[:, 0]
-    waits, mark = totals(before, spans.flatten(), len(marks)), before[place]
+    spans[:, 1] += before.elapsed[:, 0]
+    waits, mark = totals(upcoming, spans.flatten(), len(marks)), upcoming[place]
 
-    # 2. The events at a row's last mark are its new state. All others have been followed.
+    # 2. The events at a row's last mark stay open. All others are turns that have been followed.
     row, then = place // (steps + 2), marks[mark + 1] % (steps + 2) - 1
     last = then == steps
-    latest = torch.zeros_like(latest).index_put((row[last], symbol[last]), amount[last])
-    elapsed = waits[before.view(batch, -1)[:, -1:]]
     taught = ~last
     if not shared and reset.any():  # a row's own weights go with its sequence
         table.erase(reset.any(1))
         taught &= reset.cumsum(1)[row, then.clamp(max=steps - 1)] == reset.sum(1)[row]
         taught &= ~reset[row, then.clamp(max=steps - 1)]
-    if rho is None:
-        return latest, elapsed
 
-    # 3. Each of those turns weighs rho for every later turn of its symbol.
-    turn = taught.nonzero()[:, 0]
-    source = symbol[turn] + (0 if shared else row[turn] * table.sizes[1])
-    weight, kept = amount[turn], totals(source, amount[turn], math.prod(table.sizes[:2]))
-    if rho < 1:
-        order = (source * steps + then[turn]).argsort(stable=True)
-        turn, source, weight = turn[order], source[order], weight[order]
-        weight = weight * rho ** (kept.cumsum(0)[source] - weight.cumsum(0)).clamp(min=0)
+    # 3. A turn weighs rho for each later turn of its symbol. They are ranked by when they began,
+    #    since ranking them by their outcomes would favour the slow ones and the ends.
+    turn, step = taught.nonzero()[:, 0], place % (steps + 2)
+    source = symbol + (0 if shared else row * table.sizes[1])
+    rank = torch.where(step == 0, before.rank[row, symbol], amount)
+    newest = rank.new_zeros(math.prod(table.sizes[:2]))
+    if rho is not None and rho < 1:
+        rank = _ranks(source, step, rank, len(newest), steps)
+        newest.scatter_reduce_(0, source[turn], rank[turn], "amax")
+        rank -= newest[source]
+    latest, ranks = (
+        torch.zeros_like(before.latest).index_put_((row[last], symbol[last]), values[last])
+        for values in (amount, rank)
+    )
+    after = Open(latest, ranks, waits[upcoming.view(batch, -1)[:, -1:]])
+    if rho is None:
+        return after
+    source, weight = source[turn], amount[turn] * rho ** -rank[turn]
 
     # 4. The events at the following mark divide that weight among them, unless the sequence ended.
     following, ended = mark[turn] + 1, reset[row[turn], then[turn]]
@@ -112,8 +124,20 @@ def advance(
     cell = (wait.log() / _CELL).round().clamp(-_REACH, _REACH).long() + _REACH
     keys = ravel(table.sizes[1:], source, target - END, cell)
     values = torch.stack([weight, weight * wait], 1)
-    table.update(rho ** kept[:, None], keys, values)
-    return latest, elapsed
+    table.update(rho ** newest[:, None], keys, values)
+    return after
+
+
+def _ranks(source: Tensor, step: Tensor, given: Tensor, sources: int, steps: int) -> Tensor:
+    """How many turns of its source each event has seen by the end of its step. `given` is that
+    number at step 0, where the open turns stand, and the event's amount at the others."""
+    old = step == 0
+    start = given.new_zeros(sources).scatter_reduce_(0, source[old], given[old], "amax")
+    moments, which = (source * (steps + 2) + step).unique(return_inverse=True)
+    counts = given * ~old
+    whole = totals(source, counts, sources)
+    seen = totals(which, counts, len(moments)).cumsum(0)[which] - (whole.cumsum(0) - whole)[source]
+    return torch.where(old, given, start[source] + seen)
 
 
 def outlook(table: Table, cues: Events, elapsed: Tensor) -> Outlook:
