@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from laplace_nn.core import checks, settings
-from laplace_nn.core.module import LaplaceModule, full_precision
+from laplace_nn.core.module import LaplaceModule, fixed_shape, full_precision
 from laplace_nn.core.timescales import Timescales, design
 from laplace_nn.ops.discrete import TABLE_STEPS, DiscreteSystem
 from laplace_nn.ops.inspection import on_host
@@ -147,6 +147,7 @@ class FilterBank(LaplaceModule):
         """Put the constants of fixed taus together once, and not at every step."""
         tables = Tables(*(getattr(self, name) for name in Tables._fields))
         self._fixed = DiscreteSystem(self._outputs(self.system), self.dt, self._precision, tables)
+        fixed_shape(self._fixed.system.weights)
 
     def _move(self, device: torch.device, precision: torch.dtype) -> None:
         super()._move(device, precision)

@@ -25,6 +25,13 @@ def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     return torch.autocast(kind, enabled=False) if active else nullcontext()
 
 
+def fixed_shape(constant: Tensor) -> Tensor:
+    """Have `torch.compile` take the shape of `constant` as fixed, as it does a buffer's. This is
+    `torch._dynamo.mark_static`, without the seconds that it takes to import."""
+    vars(constant)["_dynamo_static_indices"] = set(range(constant.ndim))
+    return constant
+
+
 class LaplaceModule(nn.Module):
     """A module with constants, with state, or with both.
 
@@ -109,7 +116,7 @@ class LaplaceModule(nn.Module):
                 value = round_like(
                     value, torch.empty(0, dtype=self._precision, device=self._device)
                 )
-            self.__dict__[name] = value
+            self.__dict__[name] = fixed_shape(value)
             if name in self._buffers:  # a second view, which a wrapper may cast without harm
                 self._buffers[name] = value.detach()
 
@@ -318,7 +325,7 @@ class LaplaceModule(nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name in self._originals.keys() & self._buffers.keys():
-            destination[prefix + name] = getattr(self, name)
+            destination[prefix + name] = getattr(self, name).detach()
         for name in self._shapes:
             value = destination[prefix + name]
             if value.ndim == 1 and not keep_vars and is_concrete(value):

@@ -45,6 +45,18 @@ def test_compiled_gradients_at_changing_lengths():
         torch.testing.assert_close(*slopes)
 
 
+def test_constants_keep_their_shapes_when_everything_else_is_dynamic():
+    layer, x, sizes = LaplaceEncoder(Timescales(4, 16, 3, 3)), torch.randn(2, 1, 5), set()
+
+    def note_sizes(graph, inputs):
+        sizes.update(size.node.hint for size in inputs if isinstance(size, torch.SymInt))
+        return graph.forward
+
+    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend=note_sizes)
+    torch.testing.assert_close(compiled(x), layer(x))
+    assert {2, 5} <= sizes and not {3, 4} & sizes  # the units, and the variables of each
+
+
 class Step(nn.Module):
     def __init__(self, layer):
         super().__init__()

@@ -236,6 +236,8 @@ def test_other_settings_are_refused_by_name_and_nothing_loads(name, other):
     ("build", "other"),
     [
         (lambda **kw: LaplaceFuture(3, SCALES, **kw), {"resolution": 2.0}),
+        (lambda **kw: laplace_nn.LaplaceMixer(4, **kw), {"dt": 0.5}),
+        (lambda **kw: laplace_nn.LaplaceRNN(4, 4, **kw), {"dt": 0.5}),
         (EdgeBumpAttractor, {"start": 50.0}),
         (EdgeBumpAttractor, {"dt": 0.2}),
         (lambda **kw: ReservoirMemory(2, n_neurons=10, **kw), {"dt": 0.2}),

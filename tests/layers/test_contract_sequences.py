@@ -46,7 +46,7 @@ def test_resets_and_padding_carry_over_any_split(step_case):
     whole = step_case.build()(x, dt=real, reset=reset)
     step_case.assert_close(torch.cat(outputs, 1), whole)
     step_case.assert_close(torch.cat(explicit, 1), whole)
-    if hasattr(layer, "last"):
+    if callable(getattr(layer, "last", None)):
         step_case.assert_close(layer.last(x, dt=real, reset=reset), whole[:, -1], 1e-4)
 
 

@@ -16,7 +16,7 @@ def every_way(layer, x):
     """The last step's output by each way to it: whole, by `scan`, in a single step, by `last`."""
     state = layer.scan(x[:, :-1])[1]
     ways = [layer(x)[:, -1], layer.scan(x)[0][:, -1], layer.scan(x[:, -1:], state)[0][:, -1]]
-    return torch.stack(ways + ([layer.last(x)] if hasattr(layer, "last") else []))
+    return torch.stack(ways + ([layer.last(x)] if callable(getattr(layer, "last", None)) else []))
 
 
 @pytest.mark.parametrize("grad", [False, True], ids=["no_grad", "grad"])
