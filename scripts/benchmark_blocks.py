@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 from functools import partial
+from pathlib import Path
 
 import torch
 from measure import best_times, print_table
@@ -86,7 +87,7 @@ def main() -> None:
     parser.add_argument("--against", metavar="CHECKOUT", help="a folder that holds laplace_nn")
     parser.add_argument("--json", action="store_true", help="only EpisodicBlock's times")
     arguments = parser.parse_args()
-    if arguments.against and not os.path.isdir(os.path.join(arguments.against, "laplace_nn")):
+    if arguments.against and not Path(arguments.against, "laplace_nn").is_dir():
         parser.error(f"{arguments.against} holds no laplace_nn")
     torch.set_num_threads(1)  # so that the process's CPU time is the time of a call
     if arguments.json:

@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from laplace_nn import EpisodicTimeline, Timescales, WorkingMemory
 from laplace_nn.core.timescales import design
-from laplace_nn.ops.cpu.scan import allocate
+from laplace_nn.ops.cpu.machine import allocate
 
 FRAMES, FEATURES = 990, 512
 WORKING, EPISODIC = Timescales(12, 143, 16), Timescales(60, 955, 20, g=1)

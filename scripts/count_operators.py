@@ -6,6 +6,7 @@ python scripts/count_operators.py
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import torch
@@ -83,10 +84,11 @@ def count_operators(run: Callable[[], Any]) -> Counts:
 
 
 def layers() -> dict[str, Callable[[], nn.Module]]:
-    """Every layer that takes `[B,T,N]`, with 12 units that reach 4,096 steps."""
+    """Every layer that takes `[B,T,N]`: with its defaults, or 12 units that reach 4,096 steps."""
     scales, episodic = Timescales(2, 4096, 12), Timescales(2, 4096, 12, g=1)
     working = Timescales(2, 8, 3)
     arguments: dict[str, tuple[Any, ...]] = {
+        "LaplaceMixer": (WIDTH,),
         "WorkingMemory": (scales,),
         "LaplaceEncoder": (scales,),
         "TimelineBlock": (WIDTH, WIDTH, scales),
@@ -95,7 +97,12 @@ def layers() -> dict[str, Callable[[], nn.Module]]:
         "AssociativeMemory": (WIDTH, scales),
         "EpisodicTimeline": (WIDTH, working, episodic),
     }
-    return {name: partial(getattr(laplace_nn, name), *given) for name, given in arguments.items()}
+    built = {name: partial(getattr(laplace_nn, name), *given) for name, given in arguments.items()}
+    return {
+        **built,
+        "LaplaceRNN": partial(laplace_nn.LaplaceRNN, WIDTH, WIDTH, batch_first=True),
+        "LaplaceFuture": partial(laplace_nn.LaplaceFuture, WIDTH, Timescales(2, 64, 8)),
+    }
 
 
 def main() -> None:
@@ -108,7 +115,7 @@ def main() -> None:
         for call in calls:
             layer = build().to("meta")
             x = torch.empty(BATCH, STEPS, WIDTH, device="meta", requires_grad=True)
-            known = {k: v for k, v in call.items() if k in layer.forward.__code__.co_varnames}
+            known = {k: v for k, v in call.items() if k in signature(layer.forward).parameters}
             seen = count_operators(partial(layer, x, **known))
             rows[-1].append(
                 f"{seen.operators:,} / {seen.bytes_written / 1e9:.1f} / "

@@ -144,9 +144,10 @@ class EpisodicBlock(LaplaceModule):
         Queries begin as keys, and the output as the way back from the values. From unrelated
         projections, learning starts with a long plateau.
         """
-        nn.init.orthogonal_(self.key.weight)
-        nn.init.orthogonal_(self.value.weight)
         with torch.no_grad():
+            for weight in (self.key.weight, self.value.weight):  # half precision has no QR
+                dtype = torch.promote_types(weight.dtype, torch.float32)
+                weight.copy_(nn.init.orthogonal_(torch.empty_like(weight, dtype=dtype)))
             self.query.weight.copy_(self.key.weight)
             shared = min(self.in_features, self.out_features)
             self.output.weight[:shared] = self.value.weight.T[:shared]

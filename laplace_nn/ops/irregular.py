@@ -10,7 +10,7 @@ from laplace_nn.ops.varying import CHUNK, Chunks, varying_scan
 
 def ages(dt: Tensor) -> Tensor:
     """How long before the last sample each one came. `dt` is `[...,T]`; the result float64."""
-    later = torch.cat([dt[..., 1:], torch.zeros_like(dt[..., :1])], -1)
+    later = torch.cat([dt, dt.new_zeros(*dt.shape[:-1], 1)], -1)[..., 1:]
     return later.double().flip(-1).cumsum(-1).flip(-1)
 
 

@@ -14,7 +14,6 @@ from laplace_nn.ops.chunks import split
 from laplace_nn.ops.cpu import machine, operators  # noqa: F401 (it defines torch.ops.laplace_nn)
 from laplace_nn.ops.cpu.gradients import through_plain
 from laplace_nn.ops.cpu.layout import CHUNK, KINDS, REAL, RESET, Variant, padded, supports
-from laplace_nn.ops.cpu.machine import allocate as allocate
 from laplace_nn.ops.inspection import is_symbolic, on_host
 from laplace_nn.ops.masked import lag_table
 from laplace_nn.ops.methods.post import Cascade
