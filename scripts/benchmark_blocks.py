@@ -45,16 +45,29 @@ class LSTM(nn.Module):
         return self.scan(x)[0]
 
 
+class ThroughScan(nn.Module):
+    """A block that hands its state out, as training on a stream in parts needs."""
+
+    def __init__(self, block: EpisodicBlock) -> None:
+        super().__init__()
+        self.block = block
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.block.scan(x)[0]
+
+
 def train(layer: nn.Module, x: Tensor) -> None:
     layer(x).square().mean().backward()
 
 
 def layers() -> dict[str, nn.Module]:
     scales, episodic = Timescales(2, 4096, 12), Timescales(2, 4096, 12, g=1)
+    block = EpisodicBlock(WIDTH, WIDTH, Timescales(2, 8, 3), episodic, heads=HEADS)
     return {
         "TimelineBlock": TimelineBlock(WIDTH, WIDTH, scales),
         "ScaleInvariantBlock": ScaleInvariantBlock(WIDTH, WIDTH, scales),
-        "EpisodicBlock": EpisodicBlock(WIDTH, WIDTH, Timescales(2, 8, 3), episodic, heads=HEADS),
+        "EpisodicBlock": block,
+        "EpisodicBlock, through scan": ThroughScan(block),
         "nn.LSTM": LSTM(),
         "causal softmax attention": Attention(),
     }
@@ -99,9 +112,12 @@ def main() -> None:
         for name in chosen
     ]
     if arguments.against:
-        pairs = zip(episodic_times(arguments.against), columns, strict=True)
-        ratios = (f"{other / times['EpisodicBlock']:.1f}" for other, times in pairs)
-        rows.append(["the other EpisodicBlock, as a multiple", *ratios])
+        pairs = list(zip(episodic_times(arguments.against), columns, strict=True))
+        for name in ("EpisodicBlock", "EpisodicBlock, through scan"):
+            ratios = (
+                f"{other / times[name]:.1f}" if name in times else "" for other, times in pairs
+            )
+            rows.append([f"the other, as a multiple of {name}", *ratios])
     print_table("Forward plus backward, or one step, in ms", HEADER, rows)
 
 

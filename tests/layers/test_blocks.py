@@ -81,7 +81,7 @@ def test_the_episodic_block_carries_its_synapses_through_a_long_stream(irregular
 def test_the_episodic_blocks_fast_paths_agree_with_float64(monkeypatch, timing, compiled, explicit):
     monkeypatch.setattr(synapses, "_WORTH_COMPILING", 0 if compiled else torch.inf)
     monkeypatch.setattr(pointer, "_PIECE", 8 * CHUNK)
-    block = EpisodicBlock(3, 5, WORKING, Timescales(2, 300, 6, g=1), heads=2, head_size=3)
+    block = EpisodicBlock(3, 5, WORKING, Timescales(2, 300, 7, g=1), heads=2, head_size=3)
     x, real = torch.randn(2, 3 * CHUNK + 9, 3), torch.rand(2, 3 * CHUNK + 9) > 0.2
     dt = {"steady": None, "padded": real, "irregular": real * torch.rand(real.shape)}[timing]
     reset = None if dt is None else torch.rand(real.shape) < 0.01

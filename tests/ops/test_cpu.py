@@ -214,3 +214,18 @@ def test_it_can_be_switched_off():
     )
     environment = {**os.environ, "LAPLACE_NN_KERNEL": "0"}
     assert subprocess.run([sys.executable, "-c", code], env=environment).returncode == 0
+
+
+@pytest.mark.parametrize("irregular", [False, True])
+def test_float32_gradients_in_the_taus_and_the_gaps(calls, irregular):
+    layer = WorkingMemory(Timescales(5, 3000, 16, 3, g=0.5), learnable=True)
+    x, gaps = torch.randn(2, 1500, 4) + 0.3, 0.5 + torch.rand(2, 1500)
+
+    def slopes(x, gaps, twice):  # one that is to be differentiated again is torch's
+        leaves = [layer.units.stretch, *([gaps.requires_grad_()] if irregular else [])]
+        y = layer(x, gaps if irregular else None)
+        return torch.autograd.grad(y.square().sum(), leaves, create_graph=twice)
+
+    for value, exact in zip(slopes(x, gaps, False), slopes(x.double(), gaps, True), strict=True):
+        assert (value - exact).norm() < 1e-4 * exact.norm()
+    assert any(variant.backward and variant.dtype == torch.float32 for variant in calls)

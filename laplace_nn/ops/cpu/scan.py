@@ -100,7 +100,7 @@ def scan(
     if gaps is not None and _is_irregular(gaps):
         constants = system.rates[:, 0], system.weights[:, 0, -1]
         sources = [_in_chunks(gaps.to(x)), *(padded(v.to(x)) for v in constants)]
-        weights = _with_decays(*(part.detach() for part in sources), reset)
+        weights = _with_decays(reset, *(part.detach() for part in sources))
     else:
         marks = marks if gaps is None else marks * gaps
         table = round_like(lag_table(system, dt, CHUNK), x) if table is None else table
@@ -124,7 +124,7 @@ def _in_chunks(values: Tensor) -> Tensor:
     return split(values, CHUNK, count=(steps + CHUNK - 1) // CHUNK if is_symbolic(steps) else None)
 
 
-def _with_decays(gaps: Tensor, rates: Tensor, gains: Tensor, reset: Tensor | None) -> list[Tensor]:
+def _with_decays(reset: Tensor | None, gaps: Tensor, rates: Tensor, gains: Tensor) -> list[Tensor]:
     """The tensors of `weights.Poisson`."""
     decays, changes = (gaps[..., None] * -rates).exp_(), (gaps.sum(-1, True) * -rates).expm1_()
     if reset is not None:

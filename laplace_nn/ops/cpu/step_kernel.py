@@ -7,12 +7,12 @@ from laplace_nn.ops.cpu.program import Array, Compiled, Program, Value
 
 
 class Unit(NamedTuple):
-    """One of the `count` units of a `lag_table`."""
+    """One of the `units` of a `lag_table`."""
 
     program: Program
     variant: Variant
     table: Array
-    count: Value
+    units: Value
     unit: Value
 
     def step(self, x: Value, held: list[Value]) -> tuple[Value, list[Value]]:
@@ -20,7 +20,7 @@ class Unit(NamedTuple):
         program, column = self.program, Columns(self.variant.size)
 
         def weight(lag: int, entry: int) -> Value:
-            value = self.table.scalar((self.count * (1 + lag) + self.unit) * column.total + entry)
+            value = self.table.scalar((self.units * (1 + lag) + self.unit) * column.total + entry)
             return value if value.raw.type == x.raw.type else program.splat(value)
 
         before = [program.cast(value, self.table.element) for value in held]

@@ -18,8 +18,11 @@ from laplace_nn.ops.cpu.program import Array, Compiled, Program, Value, vector_b
 class _Matrix:
     """Rows of `width` floats. `matrix[row, column]` is the vector that starts there."""
 
-    def __init__(self, array: Array, width: int, stride: Value | None = None) -> None:
+    def __init__(
+        self, array: Array, width: int, stride: Value | None = None, band: int | None = None
+    ) -> None:
         self.array, self.width, self.stride = array, width, stride or width
+        self.band = band  # if it is square: how far from the diagonal it is not zero
 
     def __getitem__(self, at: tuple[Value, Value]) -> Value:
         return self.array[at[0] * self.stride + at[1]]
@@ -54,8 +57,15 @@ def _multiply(program: Program, rows: int, terms: list[Term]) -> Iterator[tuple[
             columns = [(left + (start + j)) * lanes for j in range(across)]
             places = list(product([top + i for i in range(high)], columns))
             sums = [program.splat(0)] * len(places)
-            for entry, right, depth in terms:
-                with program.summing(depth, sums) as (inner, sums):
+            for entry, right, length in terms:
+                depth = length
+                first = top * 0
+                if right.band is not None:
+                    depth = min(right.width, across * lanes + 2 * right.band)
+                    first = columns[0] - columns[0].at_most(right.band)
+                    first = first.at_most(right.width - depth)
+                with program.summing(depth, sums) as (count, sums):
+                    inner = first + count
                     factors = [right[inner, column] for column in columns]
                     for i in range(high):
                         scale = program.splat(entry(top + i, inner))
@@ -66,9 +76,9 @@ def _multiply(program: Program, rows: int, terms: list[Term]) -> Iterator[tuple[
 
 
 def compile_kernel(
-    dtype: torch.dtype, size: int, variables: int, longest: int, backward: bool
+    dtype: torch.dtype, size: int, variables: int, group: int, longest: int, backward: bool
 ) -> Compiled:
-    """For heads of `size`, R = `variables` and chunks of up to `longest` steps.
+    """For heads of `size`, R = `variables` in groups of `group`, and chunks of up to `longest`.
 
     `synapses.py` gives the arguments.
     """
@@ -95,16 +105,12 @@ def compile_kernel(
             _Matrix(array + first * width, width, heads * width)
             for array, width in zip(arrays, widths, strict=False)
         ]
-        work = _Chunk(
-            program,
-            length,
-            size,
-            *(_Matrix(array, longest) for array in sheets[:-1]),
-            inject=_Matrix(injects + own * length * variables, variables),
-            change=_Matrix(changes + own * variables * variables, variables),
-            kept=program.splat(kept.scalar(own)),
-        )
-        pairs = list(zip(by_step, work[3:], strict=False))
+        by_lane = [_Matrix(array, longest) for array in sheets[:-1]]
+        inject = _Matrix(injects + own * length * variables, variables)
+        change = _Matrix(changes + own * variables * variables, variables, band=group - 1)
+        keep = program.splat(kept.scalar(own))
+        work = _Chunk._make([program, length, size, *by_lane, inject, change, keep])
+        pairs = list(zip(by_step, by_lane, strict=False))
         given, results = (pairs[:5], pairs[5:]) if backward else (pairs[:4], pairs[4:])
         for source, target in given + ([(work.inject, work.inject_by_lane)] if backward else []):
             with program.loop(length) as t, program.loop(source.width) as i:

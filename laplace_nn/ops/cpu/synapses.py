@@ -1,6 +1,6 @@
 """The compiled synapses of `pointer.py` as a differentiable function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -13,12 +13,13 @@ from laplace_nn.ops.cpu.layout import BLOCK, SHEETS, padded
 from laplace_nn.ops.cpu.scan import runs_eagerly
 
 _WORTH_COMPILING = 2**24  # multiplications
-_MOST_VARIABLES = 256  # time passes by one dense matrix, which grows with their square
+_MOST_VARIABLES = 256  # each chunk's change is held as one matrix, which grows with their square
 _TASKS_A_THREAD = 4
 
 
-def _program(values: Tensor, variables: int, longest: int, backward: bool) -> Any:
-    sizes = values.shape[-1], variables + -variables % BLOCK, longest
+def _program(values: Tensor, state: Sequence[int], longest: int, backward: bool) -> Any:
+    variables = state[-2] * state[-1]
+    sizes = values.shape[-1], variables + -variables % BLOCK, state[-1], longest
     return machine.program(machine.SYNAPSES, values.dtype, *sizes, backward)
 
 
@@ -32,8 +33,11 @@ def applies(parts: list[Tensor], inject: Tensor, synapses: Tensor, longest: int)
         and all(part.dtype == values.dtype for part in (*parts, inject, synapses))
         and variables <= _MOST_VARIABLES
         and values.numel() * values.shape[-1] * variables >= _WORTH_COMPILING
-        and _program(values, variables, longest, False) is not None
-        and (not torch.is_grad_enabled() or _program(values, variables, longest, True) is not None)
+        and _program(values, synapses.shape, longest, False) is not None
+        and (
+            not torch.is_grad_enabled()
+            or _program(values, synapses.shape, longest, True) is not None
+        )
     )
 
 
@@ -105,7 +109,7 @@ def recall(
         sizes = batch, chunks, length, heads, chunks * (rows > 1), empty, final, tasks
         weights = inject, change if slopes else change.mT.contiguous(), kept
         arrays = [part.contiguous() for part in given]
-        program = _program(example, variables, longest, bool(slopes))
+        program = _program(example, spans.change.shape[2:4], longest, bool(slopes))
         program([*sizes, *weights, history, states, room, *arrays, *slopes], threads)
         return states[..., :variables].reshape(state.shape).contiguous()
 
