@@ -141,8 +141,8 @@ def videos(path):
 
 if __name__ == "__main__":
     makers = {
-        "state-dicts-0.1": state_dicts,
-        "models-0.1": model_state_dicts,
+        "state-dicts-0.2": state_dicts,
+        "models-0.2": model_state_dicts,
         "timeline-v1": lambda path: trained_and_fed(timeline("compact")).save(path),
         "videos-v2": videos,
     }
