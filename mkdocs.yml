@@ -50,6 +50,7 @@ nav:
       - layers/performance.md
   - Video:
       - video/your-own-video.md
+      - video/retrieval.md
       - video/reading.md
       - video/paris-london.md
   - The papers:
