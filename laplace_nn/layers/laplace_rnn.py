@@ -157,7 +157,7 @@ class LaplaceRNN(LaplaceModule):
 
     def _name_state(self) -> None:
         mixer: Any = self.mixers[0]
-        shapes = {**mixer._shapes, "last": (self.hidden_size,)}
+        shapes = {**mixer._shapes, "hidden": (self.hidden_size,)}
         self._register_state(**{name: (len(self.mixers), *size) for name, size in shapes.items()})
         self._clear_state()
 

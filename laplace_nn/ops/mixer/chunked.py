@@ -14,11 +14,10 @@ from torch.nn import functional
 
 from laplace_nn.ops.chunks import chunk_length, join, pieces, split
 from laplace_nn.ops.inspection import is_symbolic
-from laplace_nn.ops.mixer.fading import fade, faded_sums, lags
+from laplace_nn.ops.mixer.fading import fade, faded_sums, lags, shifted
 
 CHUNK = 64
-_BLOCK = 4096  # steps at a time, which keeps the work between chunks linear
-_GROUP = 16  # chunks, which does the same where a tracer hides the length
+_BLOCK = 2048  # steps at a time, so that no temporary grows with the sequence
 
 
 class Parts(NamedTuple):
@@ -72,21 +71,28 @@ def _scan_block(
     written = keys[..., None] * kernel[:, :, None, -1, :, None]
     added = (written.flatten(4).mT @ values).unflatten(3, state.shape[2:4])
 
-    # 2. The state at every border of the chunks.
-    terms = torch.cat([state[:, None].movedim(4, 1), added.movedim(4, 1)], 2)
-    durations = functional.pad(gaps.sum(-1), (1, 0))
-    groups = (_GROUP,) if is_symbolic(steps) else ()
-    borders = faded_sums(terms.flatten(3), durations, rates, groups)
-    borders = borders.unflatten(3, terms.shape[3:]).movedim(1, 4)
+    # 2. The state before each chunk, and after the last.
+    starts, state = _carry(added, state, gaps.sum(-1), rates, steps)
 
     # 3. What each step reads from the state before its chunk.
     faded = (weights * fade(gaps.cumsum(-1)[..., None, None] * rates)).transpose(2, 3)
     probes = queries[..., None] @ faded[..., None, :]  # as a product, its gradient is small too
-    y = probes.flatten(4) @ borders[:, :-1].flatten(3, 4)
+    y = probes.flatten(4) @ starts.flatten(3, 4)
 
     # 4. What it reads from its own chunk: attention, weighted by age.
     by_age = torch.einsum("bcthr,bctur->bchtu", weights, kernel)
     y = y + ((queries.to(low) @ keys.to(low).mT) * by_age.to(low)) @ values.to(low)
-    return join(y.transpose(2, 3), steps), borders[:, -1].clone(
-        memory_format=torch.contiguous_format
-    )
+    return join(y.transpose(2, 3), steps), state.clone(memory_format=torch.contiguous_format)
+
+
+def _carry(
+    added: Tensor, state: Tensor, durations: Tensor, rates: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    added, state = added.movedim(4, 1), state[:, None].movedim(4, 1)  # [B,R,chunks,H,K,V]
+    if is_symbolic(steps):  # then the last chunk is a spare one, which adds nothing
+        terms, durations = shifted(added, state, 2), shifted(durations, 0.0, 1)
+    else:
+        terms, durations = torch.cat([state, added], 2), functional.pad(durations, (1, 0))
+    borders = faded_sums(terms.flatten(3), durations, rates, steps, CHUNK)
+    borders = borders.unflatten(3, terms.shape[3:]).movedim(1, 4)
+    return borders if is_symbolic(steps) else borders[:, :-1], borders[:, -1]

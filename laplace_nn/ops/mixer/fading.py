@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from laplace_nn.ops.chunks import join, split
+from laplace_nn.ops.chunks import join, open_count, split
+from laplace_nn.ops.inspection import is_symbolic
 
 FOREVER, NEVER = 1e30, 1e-27
+_GROUP = 16
+_WIDEST = 1024  # steps in a group, where a tracer hides the length and the depth must be fixed
 
 
 def fade(exponent: Tensor) -> Tensor:
@@ -27,16 +30,25 @@ def lags(gaps: Tensor) -> Tensor:
     return torch.where(ahead < 0, FOREVER, (gaps[..., None] * (ahead > 0)).cumsum(-2))
 
 
-def faded_sums(x: Tensor, gaps: Tensor, rates: Tensor, groups: tuple[int, ...] = ()) -> Tensor:
-    """`sum_(u <= t) exp(-rate * lag) * x[u]` for `x` `[B,R,steps,N]` and `gaps` `[B or 1,steps]`.
+def faded_sums(x: Tensor, gaps: Tensor, rates: Tensor, steps: int, span: int = 1) -> Tensor:
+    """`sum_(u <= t) exp(-rate * lag) * x[u]` for `x` `[B,R,places,N]` and `gaps` `[B or 1,places]`.
 
-    One product is quadratic in the steps. Each of `groups` first divides their number.
+    A place stands for `span` of the sequence's `steps`. One product is quadratic in the places, so
+    many are first summed in groups.
     """
-    if not groups:
+    if span >= _WIDEST if is_symbolic(steps) else x.shape[2] <= 2 * _GROUP + 1:
         return fade(lags(gaps)[:, None] * rates[:, None, None]) @ x
-    gaps = split(gaps, groups[0])
-    inner = fade(lags(gaps)[:, None] * rates[:, None, None, None]) @ split(x, groups[0], 2)
-    ends = faded_sums(inner[:, :, :, -1], gaps.sum(-1), rates, groups[1:])
-    before = functional.pad(ends, (0, 0, 1, -1))[:, :, :, None]
+    count = open_count(steps, span * _GROUP) if is_symbolic(steps) else None
+    gaps, grouped = split(gaps, _GROUP, 1, count), split(x, _GROUP, 2, count)
+    inner = fade(lags(gaps)[:, None] * rates[:, None, None, None]) @ grouped
+    ends = faded_sums(inner[:, :, :, -1], gaps.sum(-1), rates, steps, span * _GROUP)
+    before = shifted(ends, 0.0, 2)[:, :, :, None]
     kept = fade(gaps.cumsum(-1)[:, None] * rates[:, None, None])[..., None]
     return join(torch.addcmul(inner, kept, before), x.shape[2], 2)
+
+
+def shifted(x: Tensor, first: Tensor | float, axis: int) -> Tensor:
+    """`x` one place later along `axis`, with `first` in front, and of the same size."""
+    place = torch.arange(x.shape[axis], device=x.device)
+    later = x.index_select(axis, (place - 1).clamp(min=0))
+    return torch.where(place.view(-1, *[1] * (x.ndim - 1 - axis)) == 0, first, later)

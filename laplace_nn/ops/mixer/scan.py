@@ -2,13 +2,10 @@
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from laplace_nn.ops.inspection import is_symbolic
 from laplace_nn.ops.mixer import chunked, compiled
 from laplace_nn.ops.mixer.fading import NEVER, fade, faded_sums
-
-_GROUPS = (32, 32, 32)
 
 
 def scan(
@@ -39,7 +36,5 @@ def running_total(x: Tensor, before: Tensor, gaps: Tensor | None) -> Tensor:
     """`before` `[B,N]` plus the sum of `x` `[B,T,N]` so far. Give `gaps` if they hold resets."""
     if gaps is None:
         return before[:, None] + x.cumsum(1)
-    terms, never = torch.cat([before[:, None], x], 1)[:, None], x.new_full((1,), NEVER)
-    steps = terms.shape[2]
-    depth = len(_GROUPS) if is_symbolic(steps) else (steps.bit_length() - 2) // 5
-    return faded_sums(terms, functional.pad(gaps, (1, 0)), never, _GROUPS[:depth])[:, 0, 1:]
+    sums = faded_sums(x[:, None], gaps, x.new_full((1,), NEVER), x.shape[1])[:, 0]
+    return sums.addcmul(before[:, None], fade(gaps.cumsum(1) * NEVER)[..., None])
