@@ -125,6 +125,8 @@ class Hebbian(LaplaceModule, ABC):
         """Check the shapes. Returns `x` in at least float32, and its gaps."""
         checks.tensor("x", x, "B,T,N", N=self.n_features)
         self.check_device(x)
+        if torch.jit.is_tracing():  # the trace fixes the blocks, so let it refuse any other length
+            x = x.reshape(x.shape[0], int(x.shape[1]), self.n_features)
         return self.units.steps(x.to(torch.promote_types(x.dtype, self._precision)), dt, wait=wait)
 
     def _storable(

@@ -59,20 +59,21 @@ class Traveller(Recorder):
         self.pointers, self.scale, self.answer = pointers, scale, answer
 
     def on_test_epoch_end(self) -> None:
-        ask, blends = getattr(self.memory, self.answer), self.answer == "recall"
+        ask = getattr(self.memory, self.answer)
         answers = zip(self.pointers, ask(list(self.pointers.values()))[0], strict=True)
-        self.probes = {probe: self._read(answer, blends) for probe, answer in answers}
-        self.probes["associative"] = self._read(self.memory.predict()[0], blends=True)
+        self.probes = {probe: self._read(answer, self.answer) for probe, answer in answers}
+        self.probes["associative"] = self._read(self.memory.predict()[0], "predict")
         everywhere = ask()[0]
-        self.timeline = self._read(everywhere, blends)
+        self.timeline = self._read(everywhere, self.answer)
         reach = everywhere.norm(dim=-1, keepdim=True).cpu() * self.timeline.cosines
         self.strength = reach.mean(1).amax(1).clamp(min=0)
 
-    def _read(self, answers: Tensor, blends: bool) -> Reading:
-        """If each look-ahead `blends` many moments, their mean is clearer than any of them."""
+    def _read(self, answers: Tensor, method: str) -> Reading:
         # Far look-aheads of `recall` are tiny, but their direction still counts.
         embeddings = uncentred(answers.cpu().double(), self.centre)
-        evidence = embeddings.mean(-2, keepdim=True) if blends else embeddings
-        return Reading(
-            embeddings @ self.labels.T, label_probabilities(evidence, self.labels, self.scale)
-        )
+        if method == "predict":  # it holds both trips, and a vote of its look-aheads shows that
+            shares = label_probabilities(embeddings[..., None, :], self.labels, self.scale).mean(-2)
+        else:  # each look-ahead of `recall` is a blur of one trip, and their mean is clearer
+            evidence = embeddings.mean(-2, keepdim=True) if method == "recall" else embeddings
+            shares = label_probabilities(evidence, self.labels, self.scale)
+        return Reading(embeddings @ self.labels.T, shares)
