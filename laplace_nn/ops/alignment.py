@@ -26,7 +26,7 @@ class Probes(NamedTuple):
     vectors: Tensor  # [B,U,N]
     lags: Tensor  # [B,U], before the first
     weights: Tensor  # [B,U]; they sum to 1, or to 0 if the cue has faded
-    index: Tensor  # [B,U], among the cue's moments
+    places: Tensor  # [B,U], among the cue's moments
     silence: Tensor  # [B], from the first to the cue's end
 
 

@@ -117,7 +117,7 @@ def replay(
     # 1. Find the stretches that look like the cue's last item.
     cosines, filled = likeness(moments.vectors, track.order, probes.vectors)
     filled = filled & (moments.duration.gather(1, track.order) > 0)
-    own = track.order == probes.index[:, :1] if cue is None else None
+    own = track.order == probes.places[:, :1] if cue is None else None
     stretches = _stretches(cosines[:, 0].detach(), track, filled, own, dt)
 
     # 2. Lay the whole cue over them. The best place in each is a sight.
