@@ -5,7 +5,7 @@ compiled graph, the bad batch row is kept out of the state, and its output is Na
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -40,19 +40,22 @@ def screen_input(
     return torch.where(per_row(valid, x), x, 0), gaps, valid
 
 
-def screen_state(after: Sequence[Tensor], before: Callable[[int], Tensor]) -> Sequence[Tensor]:
-    """Apply the rule after the work: a row of `after` that is not finite goes back to what
-    `before` gives for the index of that part. Counters, being whole numbers, go on."""
-    if on_host(after[0]) and all(math.isfinite(part.detach().sum()) for part in after):
-        return after  # the usual case, at the least cost to a single step
+def seen_finite(parts: Sequence[Tensor]) -> bool:
+    """The usual case, in which `screen_state` has nothing to do, at the least cost to a step."""
+    return on_host(parts[0]) and math.isfinite(sum([part.sum().item() for part in parts]))
+
+
+def screen_state(after: Sequence[Tensor], before: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Apply the rule after the work: a row of `after` that is not finite goes back to
+    `before`. Counters, being whole numbers, go on."""
     # No flatten, which would copy a state that is a permuted view.
     sums = [p.detach().sum(tuple(range(1, p.ndim))) for p in after if p.is_floating_point()]
     valid = sum(sums[1:], sums[0]).isfinite()
     if checks.require(valid, "x holds NaN, infinite or huge values; the state is unchanged"):
         return after
     return [
-        torch.where(per_row(valid, part), part, before(index)) if part.is_floating_point() else part
-        for index, part in enumerate(after)
+        torch.where(per_row(valid, new), new, old) if new.is_floating_point() else new
+        for new, old in zip(after, before, strict=True)
     ]
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from laplace_nn.core import loaders, reruns, settings, wrappers
-from laplace_nn.core.bad_values import per_row, screen_state
+from laplace_nn.core.bad_values import per_row, screen_state, seen_finite
 from laplace_nn.ops.inspection import is_concrete
 from laplace_nn.ops.system import round_like
 
@@ -198,7 +198,8 @@ class LaplaceModule(nn.Module):
 
     def _held_state(self) -> dict[str, Tensor]:
         """The state buffers that hold anything."""
-        return {name: value for name in self._shapes if (value := self._state(name)) is not None}
+        values = {name: self._state(name) for name in self._shapes}
+        return {name: value for name, value in values.items() if value is not None}
 
     def _store(self, **values: Tensor) -> None:
         """Replace buffers, all at once. They are never changed in place, so a graph or a
@@ -259,13 +260,11 @@ class LaplaceModule(nn.Module):
 
     def _commit(self, after: Sequence[Tensor]) -> None:
         """Store the state after a call, but for rows that are not finite."""
-        names = list(self._shapes)
-
-        def before(index: int) -> Tensor:
-            held = self._state(names[index])
-            return self._initial(names[index], after[index]) if held is None else held
-
-        self._store(**dict(zip(names, screen_state(after, before), strict=True)))
+        if not seen_finite(after):
+            held, parts = self._held_state(), zip(self._shapes, after, strict=True)
+            before = [held[n] if n in held else self._initial(n, part) for n, part in parts]
+            after = screen_state(after, before)
+        self._store(**dict(zip(self._shapes, after, strict=True)))
 
     def reset(self, mask: Tensor | None = None) -> None:
         """Forget everything, or only the batch rows where the boolean `mask` `[B]` is true."""

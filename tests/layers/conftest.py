@@ -2,14 +2,10 @@ import pytest
 
 from tests.layers.cases import all_cases
 
-# Tracing with open sizes is slow. Other cases run the same code: the blocks hold a working memory,
-# and a stateless timeline stores nothing.
-COVERED = ("working-", "dense-", "compact-")
 SELECTIONS = {
     "case": lambda case: True,
     "main_case": lambda case: case.thorough,
     "step_case": lambda case: case.thorough and case.per_step,
-    "traced_case": lambda case: case.thorough and not case.name.startswith(COVERED),
     "weighted_case": lambda case: case.thorough and case.has_weights,
 }
 

@@ -114,6 +114,18 @@ def test_built_on_meta_and_assigned_in_mid_stream(change):
     assert_same(loaded(x), model(x))
 
 
+def test_building_with_half_precision_as_the_default():
+    """As Transformers does for `from_config(dtype=...)`."""
+    x, expected = signal().bfloat16(), Zoo().bfloat16()
+    torch.set_default_dtype(torch.bfloat16)
+    try:
+        model = Zoo()
+    finally:
+        torch.set_default_dtype(torch.float32)
+    model.load_state_dict(expected.state_dict())
+    assert_same(model(x), expected(x))
+
+
 def test_a_model_on_meta_serves_functional_call():
     model, x = Zoo().trained(), signal()
     tensors = dict(model.named_parameters()) | dict(model.named_buffers())

@@ -70,3 +70,17 @@ def test_a_compiled_layer_refuses_checkpointing_too():
     compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
     with pytest.raises(RuntimeError, match="Activation checkpointing"):
         checkpoint(compiled, x, use_reentrant=False).sum().backward()
+
+
+def test_a_trace_is_right_at_other_sizes_or_raises(main_case):
+    layer = main_case.build()
+    traced = torch.jit.trace(layer, main_case.input(), check_trace=False)
+    x = main_case.input()
+    main_case.assert_close(traced(x), layer(x))
+    for batch, steps in ((3, 40), (2, 7), (2, 45), (2, 200)):
+        x = main_case.input(batch, steps)
+        try:
+            y = traced(x)
+        except RuntimeError:
+            continue
+        main_case.assert_close(y, layer(x))
