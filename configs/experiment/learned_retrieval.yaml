@@ -45,3 +45,10 @@ models:
     width: 64
     hidden: 16
     transient: false
+  mamba2:
+    _target_: laplace_nn.experiments.learned_retrieval.networks.Mixed
+    learning_rate: 0.01
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.peers.Mamba2
+      _partial_: true
+      state_size: 32

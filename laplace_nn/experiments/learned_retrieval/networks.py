@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from laplace_nn.core.timescales import Timescales
+from laplace_nn.experiments.benchmarks.backbone import MakeMixer
 from laplace_nn.layers.episodic_block import EpisodicBlock
 
 
@@ -42,6 +43,18 @@ class Associative(EpisodicBlock):
     def forward(self, x: Tensor, dt: None = None) -> Tensor:  # type: ignore[override]
         query = self._per_head(self.query(x[:, -1])) / self.head_size**0.5
         return self._recall(x, None, query, query.new_ones(()))
+
+
+class Mixed(nn.Module):
+    """A projection that starts by keeping the item, and one layer such as `LaplaceMixer`."""
+
+    def __init__(self, in_features: int, item_size: int, mixer: MakeMixer) -> None:
+        super().__init__()
+        self.project, self.mixer = nn.Linear(in_features, item_size), mixer(item_size)
+        nn.init.eye_(self.project.weight[:, :-2])  # the query's two features start at random
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.mixer(self.project(x))[:, -1]
 
 
 class GRU(nn.Module):

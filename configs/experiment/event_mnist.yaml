@@ -1,0 +1,68 @@
+# @package _global_
+defaults:
+  - /training: default
+  - _self_
+
+experiment:
+  name: event_mnist
+  function: laplace_nn.experiments.benchmarks.event_mnist.event_mnist
+
+data:
+  # A folder of MNIST's four files, or torchvision's root. null downloads them from url, once.
+  root: null
+  url: https://ossci-datasets.s3.amazonaws.com/mnist
+  validation_size: 5000
+  # The test also multiplies every gap by these.
+  test_clocks: [0.25, 4]
+# 1,375 steps are one pass over the 55,000 training digits.
+training: {epochs: 3, steps_per_epoch: 1375, batch_size: 40, weight_decay: 0.05, final_rate: 0.0}
+
+backbone: {width: 64, layers: 2, hidden: 128}
+# Of the features that tell the time, in pixels: the shortest, the longest, and how many.
+periods: [4, 2048, 16]
+model: mixer
+models:
+  mixer:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
+    learning_rate: 0.003
+    backbone: ${backbone}
+    periods: ${periods}
+    mixer:
+      _target_: laplace_nn.LaplaceMixer
+      _partial_: true
+      dt: 8.0
+      reach: 512
+  lstm:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
+    learning_rate: 0.01
+    backbone: ${backbone}
+    periods: ${periods}
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.peers.LSTM
+      _partial_: true
+      hidden: 45
+  attention:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
+    learning_rate: 0.003
+    backbone: ${backbone}
+    periods: ${periods}
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.peers.Attention
+      _partial_: true
+      head_size: 24
+  mamba2:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
+    learning_rate: 0.01
+    backbone: ${backbone}
+    periods: ${periods}
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.peers.Mamba2
+      _partial_: true
+      state_size: 72
+  logistic:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.SummaryClassifier
+    learning_rate: 0.003
+  mlp:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.SummaryClassifier
+    learning_rate: 0.003
+    hidden: 104

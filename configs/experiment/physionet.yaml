@@ -1,0 +1,71 @@
+# @package _global_
+defaults:
+  - /training: default
+  - _self_
+
+experiment:
+  name: physionet
+  function: laplace_nn.experiments.benchmarks.physionet.experiment.physionet
+
+data:
+  # A folder of the records, the outcomes and splits.csv. null downloads them, once.
+  root: null
+  url: https://physionet.org/files/challenge-2012/1.0.0
+  splits_url: https://raw.githubusercontent.com/mims-harvard/Raindrop/main/P12data/splits
+  splits: [1, 2, 3, 4, 5]
+  # Measurements within one window of so many minutes make one step.
+  window: 180
+# 149 steps are one pass over the 9,590 training stays.
+training: {epochs: 5, steps_per_epoch: 149, batch_size: 64, weight_decay: 0.1, final_rate: 0.0}
+
+backbone: {width: 64, layers: 1, hidden: 128, dropout: 0.1}
+# Of the features that tell the time, in hours: the shortest, the longest, and how many.
+periods: [12, 192, 3]
+model: mixer
+models:
+  mixer:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
+    learning_rate: 0.003
+    backbone: ${backbone}
+    periods: ${periods}
+    mixer:
+      _target_: laplace_nn.LaplaceMixer
+      _partial_: true
+      dt: 3.0
+      reach: 48
+  lstm:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
+    learning_rate: 0.003
+    backbone: ${backbone}
+    periods: ${periods}
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.peers.LSTM
+      _partial_: true
+      hidden: 45
+  attention:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
+    learning_rate: 0.003
+    backbone: ${backbone}
+    periods: ${periods}
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.peers.Attention
+      _partial_: true
+      head_size: 24
+  mamba2:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
+    learning_rate: 0.003
+    backbone: ${backbone}
+    periods: ${periods}
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.peers.Mamba2
+      _partial_: true
+      state_size: 72
+      chunk_size: 16
+  logistic:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.SummaryClassifier
+    learning_rate: 0.003
+  mlp:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.SummaryClassifier
+    learning_rate: 0.003
+    hidden: 180
+    dropout: 0.5

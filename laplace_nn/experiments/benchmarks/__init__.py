@@ -1,0 +1,1 @@
+"""Public benchmarks, on which the mixer and its peers take turns in one backbone."""
