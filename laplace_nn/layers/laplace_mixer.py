@@ -41,9 +41,9 @@ class LaplaceMixer(LaplaceModule):
 
     Each head finds earlier steps by content, as attention does, and by age:
 
-    `recall[t] = sum_(u <= t) dt[u] * write[u] * pointer[t](age of u) * <q[t], k[u]> * v[u]`
+    `recall[t] = sum_(u <= t) write[u] * pointer[t](age of u) * <q[t], k[u]> * v[u]`
 
-    The pointer is a bump on a logarithmic axis of age, with a centre that is read from the input
+    A step counts as one event, whatever its gap. The pointer is a bump on a logarithmic axis of age, with a centre that is read from the input
     and a learned width and negative surround. To it is added a share of the mean of all that was
     written, which never fades. Queries, keys, the write gate and the pointer see the last four
     steps. The recall is normalised, added to a direct path, gated, normalised again and projected.
@@ -306,7 +306,7 @@ class LaplaceMixer(LaplaceModule):
                 for part in (queries, keys, values, *others)
             )
             # The gate closes entirely, so that what was written can outlast any length.
-            write = write.relu() if gaps is None else write.relu() * gaps[..., None, None]
+            write = write.relu() if gaps is None else write.relu() * (gaps != 0)[..., None, None]
             if reset is not None:
                 steps = torch.ones_like(reset, dtype=memory.dtype) if gaps is None else gaps
                 gaps = torch.where(reset, fading.FOREVER, steps)

@@ -42,7 +42,7 @@ def literally(mixer, x, gaps):
     seen = sum(padded[tap : tap + steps] * taps[tap] for tap in range(4)) + weights["offsets"]
     q, k, direct, write, centre, share = seen.split(mixer._sizes, 1)
     q, k, v = (part.view(steps, heads, -1) for part in (q, k, z.split(mixer._sizes, 1)[2]))
-    write, share = write.relu() * gaps[:, None], share.sigmoid()
+    write, share = write.relu(), share.sigmoid()
     distance = (3 * centre[..., None] - torch.arange(count)) / weights["log_width"].exp()[:, None]
     age = (gaps.cumsum(0)[:, None] - gaps.cumsum(0)).clamp(min=0)
     kernels = torch.stack([cascade(age, unit) for unit in range(count)], -1)
