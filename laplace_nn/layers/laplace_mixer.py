@@ -43,11 +43,12 @@ class LaplaceMixer(LaplaceModule):
 
     `recall[t] = sum_(u <= t) write[u] * pointer[t](age of u) * <q[t], k[u]> * v[u]`
 
-    A step counts as one event, whatever its gap. The pointer is a bump on a logarithmic axis of age, with a centre that is read from the input
-    and a learned width and negative surround. To it is added a share of the mean of all that was
-    written, which never fades. Queries, keys, the write gate and the pointer see the last four
-    steps. The recall is normalised, added to a direct path, gated, normalised again and projected.
-    Put a norm before the layer and a residual connection around it, as for attention.
+    A step counts as one event, whatever its gap. The pointer is a bump on a logarithmic axis of
+    age, with a centre that is read from the input and a learned width and negative surround. To it
+    is added a share of the mean of all that was written, which never fades. Queries, keys, the
+    write gate and the pointer see the last four steps. The recall is normalised, added to a direct
+    path, gated, normalised again and projected. Put a norm before the layer and a residual
+    connection around it, as for attention.
 
     Args:
         d_model: the size of the last axis.
