@@ -38,15 +38,16 @@ class Attention(nn.Module):
         return self.output(y.transpose(1, 2).flatten(2))
 
 
-def mamba(width: int) -> Callable[[Tensor], Tensor]:
-    """Mamba-2 of `transformers`, as lean as ours: no expansion, and a state of 16.
+def mamba(width: int, state_size: int) -> Callable[[Tensor], Tensor]:
+    """Mamba-2 of `transformers`, without expansion. With a state of 64 it has about as many
+    weights as the mixer; its authors' defaults are an expansion of 2 and a state of 128.
 
-    Its work between chunks is quadratic, so it is given pieces of 1,024 steps as batch rows.
+    Its work between chunks is quadratic, so it is given separate pieces of 1,024 steps.
     That spares it the state between them, and so can only flatter it.
     """
     from transformers.models.mamba2.modeling_mamba2 import Mamba2Config, Mamba2Mixer
 
-    sizes: dict[str, Any] = {"state_size": 16, "num_heads": 4, "head_dim": width // 4}
+    sizes: dict[str, Any] = {"state_size": state_size, "num_heads": 4, "head_dim": width // 4}
     config = Mamba2Config(hidden_size=width, expand=1, n_groups=1, chunk_size=32, **sizes)
     layer = Mamba2Mixer(config, layer_idx=0)
     return lambda x: torch.cat([layer(piece) for piece in x.split(1024, 1)], 1)
@@ -67,7 +68,12 @@ def training(widths: list[int]) -> None:
     for width in widths:
         mixer = LaplaceMixer(width)
         lstm = nn.LSTM(width, width, batch_first=True)
-        peers: list[Callable[..., Any]] = [Attention(width), mamba(width), lstm]
+        peers: list[Callable[..., Any]] = [
+            Attention(width),
+            mamba(width, 64),
+            mamba(width, 16),
+            lstm,
+        ]
         for steps in LENGTHS:
             x, gaps = torch.randn(1, steps, width, requires_grad=True), 2 * torch.rand(1, steps)
             steady = partial(both_ways, mixer, x)
@@ -78,7 +84,15 @@ def training(widths: list[int]) -> None:
             own, *others = timed(runs, 0.6).values()
             ratios = [f"{other / own:.1f}" for other in others]
             rows.append([str(width), f"{steps:,}", f"{own / steps * 1e6:.0f}", *ratios])
-    header = ["Width", "Steps", "Mixer, us a token", "Attention", "Mamba-2", "nn.LSTM"]
+    header = [
+        "Width",
+        "Steps",
+        "Mixer, us a token",
+        "Attention",
+        "Mamba-2",
+        "Mamba-2, state 16",
+        "nn.LSTM",
+    ]
     header += ["Mixer, dt=[B,T]", "Mixer, torch only"]
     print_table("Forward and backward, as multiples of the mixer's time", header, rows)
 

@@ -12,22 +12,18 @@ from laplace_nn.core.gaps import gaps_in_steps
 from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.ops.chunks import hold
 from laplace_nn.ops.inspection import is_symbolic, on_host
-from laplace_nn.ops.mixer import fading, scan, units
+from laplace_nn.ops.mixer import compiled, fading, scan, units
 from laplace_nn.ops.mixer.chunked import Parts
-from laplace_nn.ops.mixer.compiled import TILE
 from laplace_nn.ops.mixer.steps import Packing, convolve
 
 State = tuple[Tensor, Tensor, Tensor, Tensor]
 
-_TAPS = 4
 _GAIN = 0.25  # of the first weights; the norms undo it, so smaller ones just learn faster
-_CENTRE = 3.0  # octaves for each unit of a pointer's centre, which has far to go in training
 _OCTAVES = 11  # by default
 _MOST_OCTAVES = 20  # a slower float32 sum would stall
-_QUIET = 1e-5  # a recall of a smaller variance than this is not scaled up
 
 
-class _Projected(NamedTuple):
+class _Prepared(NamedTuple):
     parts: Parts
     gaps: Tensor | None  # in which a reset lasts for ever
     direct: Tensor
@@ -86,13 +82,13 @@ class LaplaceMixer(LaplaceModule):
         self.d_model, self.dt = checks.count("d_model", d_model), checks.positive("dt", dt)
         self.heads = max(4, d_model // 128) if heads is None else checks.count("heads", heads)
         self.key_size, self.stateful = checks.count("key_size", key_size), stateful
-        self._value_size = TILE * math.ceil(d_model / self.heads / TILE)
+        self._value_size = compiled.TILE * math.ceil(d_model / self.heads / compiled.TILE)
         keys, values = self.heads * self.key_size, self.heads * self._value_size
         # What is convolved: queries, keys, values, and each head's write gate, centre and share.
         self._sizes = [keys, keys, values, *[self.heads] * 3]
         features = sum(self._sizes)
         self.in_proj = nn.Linear(d_model, features + values)  # and the output gate
-        self.taps = nn.Parameter(torch.empty(_TAPS, features))
+        self.taps = nn.Parameter(torch.empty(units.TAPS, features))
         self.offsets = nn.Parameter(torch.empty(features))
         self.log_width = nn.Parameter(torch.empty(self.heads))
         self.surround = nn.Parameter(torch.empty(self.heads))
@@ -121,7 +117,7 @@ class LaplaceMixer(LaplaceModule):
             taps[index].mul_(0.1)[tap] += 1
         *_, write, centre, share = nn.init.zeros_(self.offsets).split(self._sizes)
         write.fill_(1)
-        centre.copy_(torch.linspace(4, 0, self.heads).flip(0) / _CENTRE)
+        centre.copy_(torch.linspace(4, 0, self.heads).flip(0) / units.CENTRE)
         share.copy_(torch.linspace(-2, 3, self.heads))
         nn.init.zeros_(self.log_width)
         nn.init.zeros_(self.surround)
@@ -192,7 +188,7 @@ class LaplaceMixer(LaplaceModule):
         rows, steps, _ = x.shape
         size = 4 * rows * steps**2 * (len(self.rates) + self.heads) * self.rates.itemsize
         checks.fits("a map of attention", size, x.device, "pass fewer steps or rows")
-        parts = self._project(x, self.initial_state(rows), gaps, None, packing).parts
+        parts = self._prepare(self.in_proj(x), self.initial_state(rows), gaps, None, packing).parts
         with full_precision(x):
             times = self.rates.new_ones(1, steps) if gaps is None else gaps
             kernel = fading.fade(fading.lags(times)[..., None] * self.rates)
@@ -237,9 +233,10 @@ class LaplaceMixer(LaplaceModule):
         self._register_constant("kept", rates.neg().exp()[None, None])
         self._register_constant("inverse", torch.cat([inverse, units.neighbours(inverse)], 1))
         self._register_constant("octaves", torch.arange(octaves, device="cpu").double())
+        self._kernel_sizes = compiled.Sizes(self.heads, self.key_size, self._value_size, len(rates))
         self._register_state(
             state=(self.heads, self.key_size, len(rates), self._value_size),  # F(s) of k (x) v
-            recent=(_TAPS - 1, sum(self._sizes)),
+            recent=(units.TAPS - 1, sum(self._sizes)),
             written=(self.heads,),
             output=(self.d_model,),
         )
@@ -272,35 +269,42 @@ class LaplaceMixer(LaplaceModule):
         state, reset = self._start(x, state), checks.reset(x, reset)
         if not is_symbolic(x.numel()) and not x.numel():
             return x.clone(), state
+        z = self.in_proj(x)
+        if gaps is None and reset is None and compiled.takes_step(z, state, self._kernel_sizes):
+            weights = self.taps, self.offsets, self.log_width, self.surround, self.recall_gain
+            constants = *weights, self.kept, self.inverse
+            y, after = compiled.step(z, state[:3], constants, self._kernel_sizes, in_place)
+            y = self.out_proj(y)
+            return y, (after[0], after[1], after[2], y[:, 0].clone())
         cuts = reset if packing is None or reset is None else packing.pack_resets(reset)
 
         # 1. What to write, what to ask, and where to look.
-        parts, gaps, direct, gate, recent, written = self._project(x, state, gaps, cuts, packing)
+        parts, gaps, direct, gate, recent, written = self._prepare(z, state, gaps, cuts, packing)
         # 2. Write and recall.
         with full_precision(x):
             y, memory = scan.scan(parts, gaps, self.rates, self.kept, gate.dtype, in_place)
-            y = _normalised(y, _QUIET).flatten(2).to(gate.dtype)
+            y = _normalised(y).flatten(2).to(gate.dtype)
         # 3. Add the direct path, gate, and project.
         y = direct.addcmul(y, self.recall_gain.to(y.dtype)) * functional.silu(gate)
-        y = self.out_proj(_normalised(y, 1e-5))
+        y = self.out_proj(_normalised(y))
         if packing is not None:
             y = hold(packing.unpack(y), packing.real, reset, state[3])
         return y, (memory, recent, written, y[:, -1].to(memory.dtype, copy=True))
 
-    def _project(
+    def _prepare(
         self,
-        x: Tensor,
+        z: Tensor,
         state: State,
         gaps: Tensor | None,
         reset: Tensor | None,
         packing: Packing | None,
-    ) -> _Projected:
+    ) -> _Prepared:
         memory, recent, written, _ = state
-        z, gate = self.in_proj(x).split([sum(self._sizes), self._sizes[2]], -1)
+        z, gate = z.split([sum(self._sizes), self._sizes[2]], -1)
         count = None if packing is None else packing.rank[:, -1:]
         seen, recent = convolve(z, recent, self.taps, self.offsets, count, reset)
         queries, keys, direct, *others = seen.to(z.dtype).split(self._sizes, -1)
-        with full_precision(x):
+        with full_precision(z):
             values = z.narrow(-1, 2 * self._sizes[0], self._sizes[2])
             queries, keys, values, write, centre, share = (
                 part.to(memory.dtype).unflatten(-1, (self.heads, -1))
@@ -312,14 +316,16 @@ class LaplaceMixer(LaplaceModule):
                 steps = torch.ones_like(reset, dtype=memory.dtype) if gaps is None else gaps
                 gaps = torch.where(reset, fading.FOREVER, steps)
             total = scan.running_total(write[..., 0], written, None if reset is None else gaps)
-            distance = self.octaves.sub(centre, alpha=_CENTRE) * self.log_width.neg().exp()[:, None]
+            distance = (
+                self.octaves.sub(centre, alpha=units.CENTRE) * self.log_width.neg().exp()[:, None]
+            )
             pointer = (-0.5 * distance.square()).softmax(-1)
             share = share.sigmoid()
             own, beside = (functional.hardshrink(pointer, 1e-12) @ self.inverse).chunk(2, -1)
             bump = own.addcmul(beside, self.surround[:, None], value=-1) * (1 - share)
             weights = torch.cat([bump, share / (1 + total[..., None])], -1)
         parts = Parts(queries, keys * write, values, weights, memory)
-        return _Projected(parts, gaps, direct, gate, recent, total[:, -1].clone())
+        return _Prepared(parts, gaps, direct, gate, recent, total[:, -1].clone())
 
     def _start(self, x: Tensor, state: State | None) -> State:
         """`state`, checked, or else zeros."""
@@ -342,5 +348,5 @@ class LaplaceMixer(LaplaceModule):
         return f"{sizes}, {times}, stateful={self.stateful}"
 
 
-def _normalised(x: Tensor, floor: float) -> Tensor:
-    return functional.layer_norm(x, x.shape[-1:], eps=floor)
+def _normalised(x: Tensor) -> Tensor:
+    return functional.layer_norm(x, x.shape[-1:], eps=units.EPSILON)

@@ -130,7 +130,7 @@ def test_a_long_stream_and_a_long_pause_stay_exact():
 @pytest.mark.usefixtures("_either_path")
 @pytest.mark.parametrize("irregular", [False, True])
 def test_step_keeps_the_state_in_place(irregular):
-    mixer, x = trained(), torch.randn(3, 30, 6)
+    mixer, x = trained(40), torch.randn(3, 30, 40)
     times = {"dt": torch.rand(3, 30).round(decimals=0) * 2, "reset": torch.rand(3, 30) < 0.1}
     times, state = times if irregular else {}, mixer.initial_state(3)
     addresses = [part.data_ptr() for part in state]
@@ -142,6 +142,18 @@ def test_step_keeps_the_state_in_place(irregular):
     assert [part.data_ptr() for part in state] == addresses
     for pair in zip(state, after, strict=True):
         assert_near(*pair)
+
+
+@torch.no_grad()
+def test_single_steps_without_gradients_follow_the_equation_and_leave_their_state():
+    mixer, x = trained(), torch.randn(2, 40, 6)
+    outputs, states = [], [mixer.initial_state(2)]
+    for sample in x.split(1, 1):
+        y, state = mixer.scan(sample, states[-1])
+        outputs.append(y[1])
+        states.append(state)
+    assert_near(torch.cat(outputs), literally(mixer, x[1], torch.ones(40))[0])
+    assert torch.equal(mixer.scan(x[:, 7:8], states[7])[0][1], outputs[7])
 
 
 def test_the_default_state_is_small_and_fixed():

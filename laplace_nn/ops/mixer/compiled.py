@@ -1,6 +1,6 @@
 """When the mixer's scan runs as machine code, and its gradient."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,21 +10,72 @@ from torch.utils._python_dispatch import _get_current_dispatch_mode
 from laplace_nn.ops.cpu import machine
 from laplace_nn.ops.inspection import on_host
 from laplace_nn.ops.mixer import chunked
+from laplace_nn.ops.mixer.units import TAPS
 
-_KERNEL = "laplace_nn.ops.mixer.kernel"
+_KERNEL, _STEP = "laplace_nn.ops.mixer.kernel", "laplace_nn.ops.mixer.step_kernel"
 TILE = 16  # values that the program takes at once
+
+
+class Sizes(NamedTuple):
+    heads: int
+    key_size: int
+    value_size: int
+    rates: int
+
+    @property
+    def features(self) -> int:
+        """Those that are convolved."""
+        return self.heads * (2 * self.key_size + self.value_size + 3)
+
+
+def plainly_on_host(*tensors: Tensor) -> bool:
+    """They are float32 on the CPU, and nothing but ordinary autograd watches the operators."""
+    return (
+        on_host(*tensors)
+        and all(tensor.dtype == torch.float32 for tensor in tensors)
+        and _get_current_dispatch_mode() is None  # such as a FLOP counter
+        and not torch._C._are_functorch_transforms_active()
+        and forward_ad._current_level < 0
+    )
+
+
+def takes_step(z: Tensor, state: tuple[Tensor, ...], sizes: Sizes) -> bool:
+    """Whether to take `step` for the projected input `z`. It compiles what is needed."""
+    if not machine.enabled or torch.is_grad_enabled() or not plainly_on_host(z, state[0]):
+        return False
+    return z.shape[1] == 1 and machine.program(_STEP, sizes) is not None
+
+
+def step(
+    z: Tensor,
+    state: tuple[Tensor, ...],
+    constants: tuple[Tensor, ...],
+    sizes: Sizes,
+    in_place: bool,
+) -> tuple[Tensor, list[Tensor]]:
+    """What goes into the output projection, and the next state, whose shapes have been checked."""
+    rows, features, width = z.shape[0], sizes.features, sizes.heads * sizes.value_size
+    given = [part.contiguous() for part in (*constants, z, *state)]
+    counts = [TAPS * features, features, sizes.heads, sizes.heads, width, sizes.rates]
+    counts += [2 * (sizes.rates - 1) ** 2, rows * (features + width)]
+    if [part.numel() for part in given[:8]] != counts or not all(
+        part.is_cpu and part.dtype == torch.float32 for part in given
+    ):
+        raise ValueError("the mixer's weights or state have another size, dtype or device")
+    y, before = z.new_empty(rows, 1, width), given[8:]
+    after = before if in_place else [torch.empty_like(part) for part in before]
+    program = machine.program(_STEP, sizes)
+    assert program is not None
+    program([rows, *given[:8], y, *before, *after], _threads(before[0].numel()))
+    return y, after
 
 
 def applies(parts: chunked.Parts, gaps: Tensor | None) -> bool:
     """Whether to take `scan`. It compiles what is needed."""
     # The weights are made from the same input as the other sequences, and from the gaps.
-    sources = parts.weights, parts.state
-    if not machine.enabled or not on_host(*sources) or parts.state.dtype != torch.float32:
+    if not machine.enabled or not plainly_on_host(parts.weights, parts.state):
         return False
-    # A dispatch mode, such as a FLOP counter, must see the work.
-    if (gaps is not None and gaps.requires_grad) or _get_current_dispatch_mode() is not None:
-        return False
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if gaps is not None and gaps.requires_grad:
         return False
     passes = (False, True) if torch.is_grad_enabled() else (False,)
     return all(machine.program(_KERNEL, parts.weights.shape[-1], each) for each in passes)
@@ -38,6 +89,10 @@ def scan(
     if torch.is_grad_enabled():
         return _Scan.apply(gaps, rates, kept, state, *inputs)
     return _forward(kept, state if in_place and state.is_contiguous() else _copy(state), inputs)
+
+
+def _threads(work: int) -> int:
+    return torch.get_num_threads() if work > 2**18 else 1
 
 
 def _copy(tensor: Tensor) -> Tensor:
@@ -57,7 +112,7 @@ def _run(backward: bool, kept: Tensor, state: Tensor, tensors: list[Tensor]) -> 
     ):
         raise ValueError("the compiled scan got tensors that do not fit its state")
     strides = kept.expand(rows, steps, rates).stride()[:2]
-    threads = torch.get_num_threads() if steps * state.numel() > 2**18 else 1
+    threads = _threads(steps * state.numel())
     program = machine.program(_KERNEL, rates, backward)
     assert program is not None
     program([rows, steps, heads, key_size, value_size, *strides, kept, state, *tensors], threads)

@@ -1,12 +1,13 @@
 """What counts steps and not time, and so must skip padding and stop at a reset."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from laplace_nn.ops.inspection import is_symbolic
+from laplace_nn.ops.mixer.compiled import plainly_on_host
 
 
 class Packing(NamedTuple):
@@ -64,9 +65,31 @@ def convolve(
         whole = whole * (sequence == sequence[:, -1:])[..., None]
     elif not is_symbolic(steps) and steps == 1:
         y = (whole * taps).sum(1, keepdim=True) + bias
-    else:  # as an image with its channels last, which needs no copy
-        image, weight = whole[:, None].permute(0, 3, 1, 2), taps.T[:, None, None].to(x.dtype)
-        y = functional.conv2d(image, weight, bias.to(x.dtype), groups=x.shape[2]).squeeze(2).mT
+    else:
+        y = (_Filter.apply if plainly_on_host(whole, taps) else _filter)(whole, taps, bias)
     if count is None:
         return y, whole[:, -earlier:].to(recent.dtype, copy=True)
     return y, _rows(whole, count + torch.arange(earlier, device=x.device)).to(recent.dtype)
+
+
+def _filter(x: Tensor, taps: Tensor, bias: Tensor | None) -> Tensor:
+    """As an image with its channels last, which needs no copy."""
+    image, weight = x[:, None].permute(0, 3, 1, 2), taps.T[:, None, None].to(x.dtype)
+    bias = None if bias is None else bias.to(x.dtype)
+    return functional.conv2d(image, weight, bias, groups=x.shape[2]).squeeze(2).mT
+
+
+class _Filter(torch.autograd.Function):
+    """On a CPU, torch's own backward pass takes thirty times as long as the forward one."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, taps: Tensor, bias: Tensor) -> Tensor:
+        ctx.save_for_backward(x, taps)
+        return _filter(x, taps, bias)
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        (x, taps), steps = ctx.saved_tensors, slope.shape[1]
+        padded = functional.pad(slope, (0, 0, len(taps) - 1, len(taps) - 1))
+        by_tap = [(slope * x[:, tap : tap + steps]).sum((0, 1)) for tap in range(len(taps))]
+        return _filter(padded, taps.flip(0), None), torch.stack(by_tap), slope.sum((0, 1))
