@@ -31,7 +31,7 @@ SEARCHES = {
     "induction": Search((0.001, 0.003), 300),
     "event_mnist": Search((0.002, 0.006), 200),
     "physionet": Search((0.002, 0.006), 300, ("data.splits=[1]",)),
-    "learned_retrieval": Search((0.001, 0.003, 0.01), 300),
+    "learned_retrieval": Search((0.003, 0.01), 200),
 }
 
 

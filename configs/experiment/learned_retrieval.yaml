@@ -45,10 +45,13 @@ models:
     width: 64
     hidden: 16
     transient: false
+  mixer:
+    _target_: laplace_nn.experiments.learned_retrieval.networks.Mixer
+    learning_rate: 0.003
+    reach: 512
   mamba2:
-    _target_: laplace_nn.experiments.learned_retrieval.networks.Mixed
+    _target_: laplace_nn.experiments.learned_retrieval.networks.Mamba2
     learning_rate: 0.01
-    mixer:
-      _target_: laplace_nn.experiments.benchmarks.peers.Mamba2
-      _partial_: true
-      state_size: 32
+    state_size: 36
+    heads: 1
+    chunk_size: 22

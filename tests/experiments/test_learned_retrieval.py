@@ -42,8 +42,11 @@ def test_the_episodic_block_learns_to_tell_the_episodes_apart(run):
     assert min(results["test"].values()) > 0.5  # without a pointer, 0.25 is the most
 
 
-@pytest.mark.parametrize("model", ["episodic", "associative", "gru", "transformer"])
+@pytest.mark.parametrize(
+    "model", ["episodic", "associative", "gru", "transformer", "mixer", "mamba2"]
+)
 def test_every_model_runs_at_about_the_same_size(run, model):
     results = run(*SMALL, f"model={model}", "training.epochs=1", "training.steps_per_epoch=2")
-    assert results["parameters"] == pytest.approx(21_000, rel=0.07)
+    size = 27_000 if model in ("mixer", "mamba2") else 21_000
+    assert results["parameters"] == pytest.approx(size, rel=0.07)
     assert list(results["test"]) == ["1x", "2x", "4x"]

@@ -7,8 +7,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from laplace_nn.core.timescales import Timescales
-from laplace_nn.experiments.benchmarks.backbone import MakeMixer
+from laplace_nn.experiments.benchmarks import peers
 from laplace_nn.layers.episodic_block import EpisodicBlock
+from laplace_nn.layers.laplace_mixer import LaplaceMixer
 
 
 class Episodic(nn.Module):
@@ -45,16 +46,44 @@ class Associative(EpisodicBlock):
         return self._recall(x, None, query, query.new_ones(()))
 
 
-class Mixed(nn.Module):
-    """A projection that starts by keeping the item, and one layer such as `LaplaceMixer`."""
+class Mixer(nn.Module):
+    """One `LaplaceMixer` with one head, and the head starts that the episodic block has.
 
-    def __init__(self, in_features: int, item_size: int, mixer: MakeMixer) -> None:
+    Its keys are the change from a step to the next, which is `transient` writing. It starts as a
+    plain recall by age: with an open gate, no direct path and no unit that never fades.
+    """
+
+    def __init__(self, in_features: int, item_size: int, reach: float) -> None:
         super().__init__()
-        self.project, self.mixer = nn.Linear(in_features, item_size), mixer(item_size)
-        nn.init.eye_(self.project.weight[:, :-2])  # the query's two features start at random
+        self.item_size = item_size
+        self.mixer = mixer = LaplaceMixer(in_features, reach, heads=1, key_size=item_size)
+        sizes = mixer._sizes  # queries, keys, values, write gate, centre, share; the gate follows
+        with torch.no_grad():
+            _, keys, direct, write, *_ = mixer.taps.split(sizes, 1)
+            keys.copy_(torch.tensor([[0], [0], [1], [-1]]))
+            for weight in (direct, write, mixer.in_proj.weight[sum(sizes[:3]) :]):
+                weight.zero_()
+            mixer.in_proj.bias[sum(sizes) :] = 2
+            mixer.offsets[-1] = -20
+        mixer.taps.register_hook(self._hold_keys)
+
+    def _hold_keys(self, gradient: Tensor) -> Tensor:
+        keys = torch.arange(self.item_size, 2 * self.item_size, device=gradient.device)
+        return gradient.index_fill(1, keys, 0)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.mixer(self.project(x))[:, -1]
+        return self.mixer(x)[:, -1, : self.item_size]
+
+
+class Mamba2(nn.Module):
+    """One Mamba-2 layer, read as `Mixer` is."""
+
+    def __init__(self, in_features: int, item_size: int, **settings: Any) -> None:
+        super().__init__()
+        self.item_size, self.mamba = item_size, peers.Mamba2(in_features, **settings)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.mamba(x)[:, -1, : self.item_size]
 
 
 class GRU(nn.Module):
