@@ -38,7 +38,7 @@ def stopping_on_sigterm() -> Iterator[None]:
 class StopOnSigterm(Callback):
     """Takes the signal back from Lightning, which restores the earlier handler when it is done."""
 
-    def _take(self, trainer: Trainer, _: object) -> None:
+    def _take(self, trainer: Trainer, pl_module: object) -> None:
         if trainer.sanity_checking or trainer.state.fn != "fit" or trainer.training:
             on_sigterm(stop)
 

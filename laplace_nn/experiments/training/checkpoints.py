@@ -1,5 +1,6 @@
 """Write a `Learner`'s checkpoints, read them, and check that they belong to a run."""
 
+import math
 import pickle
 import sys
 from collections.abc import Iterator, Mapping
@@ -42,7 +43,7 @@ class Keeper(Checkpoint):
         self, trainer: Trainer, learner: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         # Lightning resumes exactly only from an optimiser step, and one that no validation follows.
-        every = (trainer.accumulate_grad_batches, trainer.val_check_batch)
+        every = (trainer.accumulate_grad_batches, trainer.val_check_batch or math.inf)
         stepped, validating = ((batch_idx + 1) % count == 0 for count in every)
         if stepped and not validating and not trainer.is_last_batch and self._anyone(trainer):
             trainer.save_checkpoint(self.last, weights_only=False)
