@@ -4,6 +4,7 @@ python scripts/benchmark_options.py
 """
 
 import time
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -21,7 +22,7 @@ def compare(batch: int, steps: int, features: int, units: int) -> dict[str, floa
     x, dt = torch.randn(batch, steps, features), 0.5 + torch.rand(batch, steps)
     real, reset = torch.rand(batch, steps) < 0.8, torch.rand(batch, steps) < 0.01
     ours, lstm = WorkingMemory(scales), LSTM(features, features)
-    models = {
+    models: dict[str, Callable[..., torch.Tensor]] = {
         "plain": ours,
         "With a padding mask": partial(ours, dt=real),
         "With padding and resets": partial(ours, dt=real, reset=reset),

@@ -141,6 +141,8 @@ class LaplaceRNN(LaplaceModule):
                 outputs.append(y.flip(1) if backwards else y)
                 after.append(parts)
             x = torch.cat(outputs, -1) if self.bidirectional else y
+        if len(after) == 1:  # no copy
+            return x, tuple(part[:, None] for part in after[0])
         return x, tuple(torch.stack(parts, 1) for parts in zip(*after, strict=True))
 
     def widen(self, reach: float) -> Self:
