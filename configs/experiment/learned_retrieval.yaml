@@ -52,6 +52,6 @@ models:
   mamba2:
     _target_: laplace_nn.experiments.learned_retrieval.networks.Mamba2
     learning_rate: 0.01
-    state_size: 36
+    state_size: 88
     heads: 1
     chunk_size: 22
