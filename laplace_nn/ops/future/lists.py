@@ -111,7 +111,7 @@ class Listed(Pairs):
         event, entry = state.lags.of(self.weights)
         lag, target = unravel(state.lags.keys[entry], state.lags.sizes)[2:]
         values = state.lags.values(entry) * sizes(self.asking()[self.events], state.due)[event]
-        made = event, lag, target, values
+        made: tuple[Tensor, ...] = event, lag, target, values
         if model.learning:
             ending, lag, source, taught = self._pairs()
             echoes = self._echoes(ending, lag, source, taught)

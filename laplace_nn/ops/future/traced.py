@@ -82,7 +82,7 @@ def _scan(
 
 
 @_scan.register_fake
-def _scan_shapes(inputs: list[Tensor], *_: Any) -> list[Tensor]:
+def _scan_shapes(inputs: list[Tensor], *_others: Any) -> list[Tensor]:
     x, _, rates, *state = inputs
     y = x.new_empty(*x.shape, rates.shape[0] - 1)
     return [y, *(part.new_empty(part.shape) for part in state)]
