@@ -83,7 +83,9 @@ def measure(chosen: dict[str, nn.Module]) -> list[dict[str, float]]:
             columns.append(timed({name: partial(train, each, x) for name, each in chosen.items()}))
             continue
         with torch.no_grad():
-            scans: dict[str, Any] = {name: each.scan for name, each in chosen.items() if hasattr(each, "scan")}
+            scans: dict[str, Any] = {
+                name: each.scan for name, each in chosen.items() if hasattr(each, "scan")
+            }
             runs = {name: partial(scan, x, scan(x, scan(x)[1])[1]) for name, scan in scans.items()}
             columns.append(timed(runs))
     return columns
