@@ -24,6 +24,7 @@ _MODULES = {
 }
 
 if TYPE_CHECKING:
+    from laplace_nn import streams as streams
     from laplace_nn.core.timescales import Timescales as Timescales
     from laplace_nn.layers.associative_memory import AssociativeMemory as AssociativeMemory
     from laplace_nn.layers.edge_bump_attractor import EdgeBumpAttractor as EdgeBumpAttractor
@@ -44,9 +45,11 @@ else:
     __all__ = list(_MODULES)
 
     def __getattr__(name: str) -> Any:
+        if name == "streams":
+            return import_module(f"{__name__}.streams")
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
     def __dir__() -> list[str]:
-        return __all__
+        return [*__all__, "streams"]

@@ -92,6 +92,7 @@ def test_importing_is_light_and_changes_nothing_global():
     script = """
 import sys, laplace_nn
 assert "torch" not in sys.modules
+assert laplace_nn.streams.reset and "streams" in dir(laplace_nn)
 from torch.nn.modules.module import _global_module_registration_hooks as hooks
 from laplace_nn import *
 assert not hooks
