@@ -184,22 +184,29 @@ class EpisodicBlock(LaplaceModule):
         """`forward` with explicit state of a fixed size: the recent past and the synapses.
 
         Gradients flow through the state, and the layer's own buffers are left alone.
+
+        The recent past is the keys' working memory, followed by a few features that hold the latest
+        answer. One that is given without those comes back without them, and padding at the start
+        of a call then gives 0.
         """
         self._check(x)
         if state is not None and (isinstance(state, Tensor) or len(state) != 2):
             raise ValueError("state must be the pair that scan returned")
         call, (recent, synapses) = self._project(x, dt, reset), state or (None, None)
         # The state is a pair, so the latest answer rides in spare features of the recent past.
-        if stepped := self._step(call, recent, synapses, spare=self._spare):
+        width, answer = self.heads * self.head_size, None
+        bare = isinstance(recent, Tensor) and recent.shape[1:2] == (width,)
+        if stepped := self._step(call, recent, synapses, spare=0 if bare else self._spare):
             y, recent, synapses = stepped
             return self.output(y.to(x.dtype)), (recent, synapses)
-        width, answer = self.heads * self.head_size, None
         if isinstance(recent, Tensor) and recent.shape[1:2] == (width + self._spare,):
             recent, answer = recent[:, :width], recent[:, width:].flatten(1)[:, -width:]
         y, recent, synapses, answer = self._scan(call, recent, synapses, answer)
-        spare = (self._spare, *recent.shape[2:])
-        answer = functional.pad(answer, (math.prod(spare) - width, 0)).unflatten(1, spare)
-        return self.output(y.to(x.dtype)), (torch.cat([recent, answer], 1), synapses)
+        if not bare:
+            spare = (self._spare, *recent.shape[2:])
+            answer = functional.pad(answer, (math.prod(spare) - width, 0)).unflatten(1, spare)
+            recent = torch.cat([recent, answer], 1)
+        return self.output(y.to(x.dtype)), (recent, synapses)
 
     def _project(self, x: Tensor, dt: checks.Times | None, reset: Tensor | None) -> _Call:
         self._check_memory(x)

@@ -214,3 +214,17 @@ def test_a_scan_that_cannot_fit_is_refused():
     block = EpisodicBlock(1, 1, WORKING, EPISODIC, head_size=256)
     with pytest.raises(MemoryError, match="fewer steps"):
         block(torch.zeros(1, 10**7, 1))
+
+
+@pytest.mark.parametrize("steps", [1, 7])
+def test_a_state_of_the_size_that_release_0_1_had_keeps_that_size(steps):
+    block = EpisodicBlock(3, 5, WORKING, EPISODIC, heads=2, head_size=4)
+    x, state = torch.randn(2, 14, 3), (torch.zeros(2, 8, 4, 4), torch.zeros(2, 32, 5, 5))
+    outputs = []
+    with torch.no_grad():
+        for part in x.split(steps, 1):
+            y, after = block.scan(part, state)
+            outputs.append(y)
+            for old, new in zip(state, after, strict=True):
+                old.copy_(new)
+        torch.testing.assert_close(torch.cat(outputs, 1), block(x), atol=1e-4, rtol=1e-4)
