@@ -31,12 +31,14 @@ def screen_input(
         return x, gaps, None
     values = x.detach()
     valid = torch.maximum(values.amax((1, 2)), -values.amin((1, 2))) < largest
-    problem = f"x holds NaN, infinite or huge (over {largest:g}) values; nothing stored"
-    if checks.require(valid, problem, wait=wait):
+    # `torch.compile(dynamic=True)` cannot format a float, which it makes symbolic.
+    if not torch.compiler.is_compiling() and checks.require(
+        valid, f"x holds NaN, infinite or huge (over {largest:g}) values; nothing stored", wait=wait
+    ):
         return x, gaps, None
     if gaps is not None:
         valid = valid & gaps.isfinite().all(1)
-        gaps = torch.where(valid[:, None], gaps, 0)
+        gaps = torch.where(valid[:, None], gaps, gaps.new_zeros(()))
     return torch.where(per_row(valid, x), x, 0), gaps, valid
 
 

@@ -16,6 +16,8 @@ from torch import Tensor
 from laplace_nn.ops.inspection import is_concrete
 
 _LONGEST = 1e18  # of a duration; sums over longer ones would overflow float32
+# Formatted here, since `torch.compile(dynamic=True)` makes floats symbolic, and then cannot.
+_IN_RANGE = f"must be finite and not negative (at most {_LONGEST:g})"
 
 Times = float | Sequence[float] | Tensor
 
@@ -125,7 +127,7 @@ def _as_times(values: Times, device: torch.device) -> Tensor:
 
 def _not_negative(name: str, values: Tensor, wait: bool) -> Tensor:
     valid = (values >= 0) & (values <= min(_LONGEST, torch.finfo(values.dtype).max))
-    if require(valid, f"{name} must be finite and not negative (at most {_LONGEST:g})", wait=wait):
+    if require(valid, f"{name} {_IN_RANGE}", wait=wait):
         return values
     return torch.where(valid, values, math.nan)  # unchecked, it must at least not look right
 

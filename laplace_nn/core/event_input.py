@@ -21,6 +21,7 @@ class EventInput(NamedTuple):
     dt: Tensor | None  # [B,T]; None if every step takes the layer's own
     reset: Tensor | None
     valid: Tensor | None  # [B], for `mark_invalid`
+    masked: bool = False  # `dt` came as booleans: each is the layer's own, or 0
 
     def amounts(self, count: int, dtype: torch.dtype) -> Tensor:
         """`x` as `[B,T,N]`."""
@@ -36,7 +37,7 @@ class EventInput(NamedTuple):
         pieces = []
         for start in range(0, self.x.shape[1], length):
             dt, reset = (v if v is None else v[:, start : start + length] for v in self[1:3])
-            pieces.append(EventInput(self.x[:, start : start + length], dt, reset, self.valid))
+            pieces.append(self._replace(x=self.x[:, start : start + length], dt=dt, reset=reset))
         return pieces
 
 
@@ -78,7 +79,7 @@ def read(
         x = given if valid is None else torch.where(valid[:, None], given, -1)
     if valid is not None and reset is not None:
         reset = reset & valid[:, None]
-    return EventInput(x, times, reset, valid)
+    return EventInput(x, times, reset, valid, mask)
 
 
 def _warn_of_ties(padding: Tensor) -> None:
@@ -88,6 +89,6 @@ def _warn_of_ties(padding: Tensor) -> None:
         warnings.warn(
             "x holds events at steps with dt=0, which are padding, so they are left out. For "
             "events at one time, pass x as symbols [B,T], or put them in one step; for padding, "
-            "set x to 0",
+            "set x to 0 or give dt as booleans",
             stacklevel=4,
         )

@@ -76,9 +76,10 @@ class FilterBank(LaplaceModule):
         self, x: Tensor, dt: checks.Times | None, *, wait: bool = False
     ) -> tuple[Tensor, Tensor | None]:
         """`checks.steps`, with a warning where one number for `dt` does not suit these units.
-        A boolean `dt` is a padding mask, in which true is one step of the bank's own `dt`."""
+        A boolean `dt` is a padding mask, and stays one, so that no device need read its values."""
         if isinstance(dt, Tensor) and dt.dtype == torch.bool:
-            dt = dt.double() * self.dt
+            x, gaps = checks.steps(x, dt.float())
+            return x, None if gaps is None else gaps.bool()
         checked = checks.steps(x, dt, wait=wait)
         if isinstance(dt, float | int) and dt > 0 and not torch.compiler.is_compiling():
             self.warn_if_undersampled(dt)

@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
-from laplace_nn.core import checks
+from laplace_nn.core import checks, reruns
 from laplace_nn.core.filter_bank import FilterBank
 from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.core.timescales import Timescales
 from laplace_nn.ops.system import translate
+
+_MODEST = 1e10
 
 
 def checked_steps(
@@ -17,9 +19,6 @@ def checked_steps(
     reset = checks.reset(x, reset)
     if dt is None or (type(dt) in (int, float) and dt == units.dt):
         return x, None, reset
-    if isinstance(dt, Tensor) and dt.dtype == torch.bool:
-        x, gaps = checks.steps(x, dt.float())
-        return x, None if gaps is None else gaps.bool(), reset
     return *units.steps(x, dt), reset
 
 
@@ -58,6 +57,8 @@ class Recurrent(LaplaceModule):
                 true for a step of the layer's own `dt`.
             reset: boolean `[B,T]`, true where a new sequence begins at that step.
         """
+        if self.stateful and dt is None and reset is None and (y := self._step(x)) is not None:
+            return y
         checks.tensor("x", x, "B,T,N")
         if self.stateful or x.is_cpu:
             return self._forward(x, dt=dt, reset=reset)
@@ -65,6 +66,21 @@ class Recurrent(LaplaceModule):
         self.units.check_device(x)
         zeros = self.units.promote(x.new_zeros(x.shape[0], x.shape[2], *self.units.state_shape))
         return self._scan(x, zeros, dt, reset)[0]
+
+    def _step(self, x: Tensor) -> Tensor | None:
+        """Continue the stream by one compiled step, or return None and leave all as it was.
+
+        A modest input cannot spoil a state, and is much less to look through.
+        """
+        state, units = self._buffers["state"], self.units
+        if state is None or state.dtype not in (units.carried, torch.float64):
+            return None
+        stepped = units.discrete.step(x, state)
+        if stepped is None or not torch.linalg.vector_norm(x).item() < _MODEST:
+            return None
+        reruns.refuse(self)
+        y, self._buffers["state"] = stepped
+        return y
 
     def scan(
         self,

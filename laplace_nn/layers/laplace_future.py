@@ -15,11 +15,13 @@ from laplace_nn.core.filter_bank import FilterBank
 from laplace_nn.core.future_state import IN_FLOAT64, WEIGHTS, Layout, SharedWeights
 from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.core.timescales import Timescales, design
+from laplace_nn.ops.chunks import hold
 from laplace_nn.ops.future import cells, stream, successors, traced
 from laplace_nn.ops.future.model import Model, State, Steps
 from laplace_nn.ops.future.table import Table
 from laplace_nn.ops.future.trials import unmixing
 from laplace_nn.ops.inspection import is_concrete
+from laplace_nn.ops.mixer.steps import Packing
 
 Part = Literal["what", "when"] | None
 Pairs = Literal["all", "next", "both"]
@@ -173,9 +175,11 @@ class LaplaceFuture(LaplaceModule):
                 stacklevel=2,
             )
         given = event_input.read(x, dt, reset, self.n_features, self.dt, wait=False)
-        y, state = self._scan(given, held, recording=self.stateful)
         if self.stateful:
+            y, state = self._scan(given, held, recording=True)
             self._keep(state._asdict() | self._follow(given, held))
+        else:
+            y = self._from_nothing(given, held)
         return y.to(x.dtype) if x.is_floating_point() else y
 
     def scan(
@@ -377,6 +381,18 @@ class LaplaceFuture(LaplaceModule):
         history = torch.einsum("ir,brtsl->bitsl", inverse, outcomes.double())
         return _select(history.to(outcomes.dtype), part)
 
+    def _from_nothing(self, given: EventInput, held: dict[str, Tensor]) -> Tensor:
+        """`F+` where no state is kept. Padding that is moved to the end of its row can then pass
+        for silence, so that all steps are steady; but not if the rows teach each other."""
+        movable = given.masked and given.reset is None and not (self.shared and self.learning)
+        if not movable or given.dt is None or not given.x.numel():
+            return self._scan(given, held, recording=False)[0]
+        packing = Packing.of(given.dt != 0)
+        x = given.amounts(self.n_features, torch.promote_types(given.x.dtype, self._precision))
+        y = self._scan(EventInput(packing.pack(x), None, None, None), held, recording=False)[0]
+        spread = hold(packing.unpack(y.flatten(2)), packing.real, None, None)
+        return mark_invalid(spread.view(y.shape), given.valid)
+
     def _scan(
         self, given: EventInput, held: dict[str, Tensor], recording: bool
     ) -> tuple[Tensor, State]:
@@ -403,7 +419,9 @@ class LaplaceFuture(LaplaceModule):
         self.check_device(given.x)
         dtype = held["lags"].dtype if "lags" in held else self._precision
         x = given.amounts(self.n_features, torch.promote_types(given.x.dtype, dtype))
-        gaps, whole = self._layout.gaps(x, given.dt, self.dt)
+        gaps, whole = self._layout.gaps(x, None if given.masked else given.dt, self.dt)
+        if given.masked and given.dt is not None:
+            gaps = gaps * (given.dt != 0)
         if given.valid is not None:
             gaps = torch.where(given.valid[:, None], gaps, 0)
         rates = torch.nn.functional.pad(self._rates(), (1, 0)) * self.resolution

@@ -7,6 +7,8 @@ from torch import distributed, nn
 from torch.utils._pytree import tree_leaves, tree_map
 
 from laplace_nn import InverseLaplace, LaplaceEncoder, Timescales, WorkingMemory
+from laplace_nn.core import checks
+from laplace_nn.core.bad_values import screen_input
 from tests.layers.cases import all_cases
 
 
@@ -55,6 +57,16 @@ def test_constants_keep_their_shapes_when_everything_else_is_dynamic():
     compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend=note_sizes)
     torch.testing.assert_close(compiled(x), layer(x))
     assert {2, 5} <= sizes and not {3, 4} & sizes  # the units, and the variables of each
+
+
+def test_checks_of_values_compile_when_floats_are_dynamic_too():
+    def accept(x, dt, largest):
+        return screen_input(*checks.steps(x, dt), largest)
+
+    x, dt = torch.randn(2, 5, 3), torch.rand(2, 5)
+    dt[0, 1] = -1
+    compiled = torch.compile(accept, fullgraph=True, dynamic=True, backend="eager")
+    assert compiled(x, dt, 1e6)[2].tolist() == [False, True]
 
 
 class Step(nn.Module):

@@ -92,3 +92,25 @@ def test_a_nan_stays_in_its_row_and_spreads_at_most_63_steps_back(step_case):
 def test_a_bad_reset_is_named(step_case, reset, message):
     with pytest.raises((TypeError, ValueError), match=message):
         step_case.build()(step_case.input(), reset=reset)
+
+
+@pytest.mark.parametrize("stateful", [False, True])
+def test_a_mask_is_steps_of_the_layers_own_dt(main_case, stateful):
+    x, real = main_case.input(steps=70).requires_grad_(), torch.rand(2, 70) < 0.7
+    real[0, :3] = real[1, -9:] = False
+    results = []
+    for dt in (real, 0.5 * real):
+        y = main_case.build(dt=0.5, stateful=stateful)(x, dt=dt)
+        results.append((y, *torch.autograd.grad(y.square().sum(), x)))
+    for masked, timed in zip(*results, strict=True):
+        main_case.assert_close(masked, timed, 1e-4)
+
+
+def test_a_mask_does_not_take_the_irregular_path_off_the_cpu(main_case, monkeypatch):
+    x = main_case.input().to("meta")
+    real = torch.ones(x.shape[:2], dtype=torch.bool, device="meta")
+    masked, steady = (main_case.build(stateful=True).to("meta") for _ in range(2))
+    masked(x, dt=real), steady(x)
+    assert [part.shape for part in masked.buffers()] == [part.shape for part in steady.buffers()]
+    monkeypatch.delattr("laplace_nn.ops.irregular.irregular_scan")
+    assert main_case.build().to("meta")(x, dt=real).shape[0] == len(x)

@@ -277,3 +277,12 @@ def test_a_compiled_shared_layer_serves_any_size_and_keeps_a_bad_row_out():
     assert_close(y[:1], plain.scan(x[:1], good)[0])
     assert y[1].isnan().all()
     assert_close([part[1] for part in after[:4]], [part[1] for part in state[:4]])
+
+
+@pytest.mark.parametrize("learning", [False, True])
+def test_masked_symbols_read_shared_weights_as_if_the_padding_were_not_there(learning):
+    future, symbols = build(rho=0.8, pairs="all"), torch.randint(-1, 3, (2, 60))
+    future.write(symbols)
+    future.learning, real = learning, torch.rand(2, 60) < 0.6
+    expected = future(symbols.masked_fill(~real, -1), dt=real.double())
+    assert_close(future(symbols, dt=real), expected, atol=1e-4, rtol=1e-4)

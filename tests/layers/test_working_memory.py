@@ -142,3 +142,16 @@ def test_one_dt_that_does_not_suit_the_layer_warns(dt, message):
 def test_settings_are_fixed():
     with pytest.raises(AttributeError, match="dt is fixed"):
         WorkingMemory(SCALES).dt = 0.5
+
+
+@pytest.mark.parametrize("bad", [math.nan, math.inf, -math.inf])
+def test_single_stateful_steps_refuse_bad_values_and_take_large_ones(bad):
+    memory, x = WorkingMemory(SCALES, stateful=True), torch.randn(2, 12, 3)
+    x[1, 8] = 1e20
+    outputs = []
+    for step in x.split(1, 1):
+        outputs.append(memory(step))
+        with pytest.raises(ValueError, match="the state is unchanged"):
+            memory(step.index_fill(2, torch.tensor(1), bad))
+    for got, expected in zip(torch.cat(outputs, 1), WorkingMemory(SCALES)(x), strict=True):
+        assert relative_error(got, expected) < 1e-5
