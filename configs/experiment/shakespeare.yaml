@@ -30,7 +30,7 @@ models:
       _partial_: true
   lstm:
     _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
-    learning_rate: 0.002
+    learning_rate: 0.003
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.experiments.benchmarks.peers.LSTM
@@ -38,14 +38,14 @@ models:
       hidden: 72
   attention:
     _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
-    learning_rate: 0.002
+    learning_rate: 0.003
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.experiments.benchmarks.peers.Attention
       _partial_: true
   mamba2:
     _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
-    learning_rate: 0.002
+    learning_rate: 0.003
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.experiments.benchmarks.peers.Mamba2
