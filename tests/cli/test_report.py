@@ -27,7 +27,7 @@ def browser():
 def visit(browser):
     """Opens a page, which may not fail, raise a dialog or ask for anything but videos."""
     page, surprises = browser.new_page(offline=True), []
-    page.on("pageerror", surprises.append)
+    page.on("pageerror", lambda error: surprises.append(error))
     page.on("console", lambda message: surprises.append(message.text))
     page.on("dialog", lambda dialog: (surprises.append(dialog.message), dialog.dismiss()))
     allowed = ("document", "media")
