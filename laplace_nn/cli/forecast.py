@@ -5,8 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
-from laplace_nn.cli.options import AsJson, columns, show
+from laplace_nn.cli.options import AsJson, columns, show, tell
 from laplace_nn.core.durations import parse_duration
+
+_LONG_LOG = 10_000  # events, from which the stages after reading take seconds
 
 
 def _reading(text: str, *names: str, metavar: str | None = None) -> Any:
@@ -74,6 +76,7 @@ def forecast(
             rho=rho,
             top=top,
             accuracy=accuracy,
+            announce=tell if len(log) >= _LONG_LOG else lambda _: None,
         )
     blocks = ([respell(b, _flag)] if isinstance(b, str) else columns(b) for b in text)
     show(answer, (line for block in blocks for line in block), as_json)

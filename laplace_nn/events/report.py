@@ -1,5 +1,6 @@
 """A forecast as JSON and as text, the same for the command and the experiment."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,12 @@ def report(
     rho: float | None,
     top: int,
     accuracy: bool,
+    announce: Callable[[str], object] = lambda _: None,
 ) -> tuple[Forecast, dict[str, Any], Text]:
-    """With `case`, the cue is that case's last event, and its history is used as well."""
+    """With `case`, the cue is that case's last event, and its history is used as well.
+
+    `announce` is told each stage as it begins.
+    """
     log = forecaster.log
     row = last_row(log)
     if case is not None:
@@ -33,12 +38,14 @@ def report(
             raise ValueError("give `after` or `case`, not both")
         row = int(np.searchsorted(log.cases, find_case(log, case), side="right")) - 1
     latest = log.event_names[log.events[row]]
+    announce(f"Forecasting from {len(log):,} events")
     forecast = forecaster.after(
         latest if after is None else after, horizon=horizon, rho=rho, top=top
     )
     now = log.times[row] if forecast.cue == latest else None
     parts = [_reading(forecaster), _forecast(log, forecast, horizon is None)]
     if case is not None:
+        announce("Learning from the histories of the other cases")
         parts.append(_case(log, case, forecaster.predict(case)[:top], log.times[row]))
     elif forecast.expected and (first := forecast.expected[0]).wait:
         likeliest = Candidate(first.event, first.probability_next, first.wait.median)
@@ -48,6 +55,7 @@ def report(
         names = ", ".join(repr(log.event_names[event]) for event in common)
         parts.append(({}, [f"That is the log's last event. `after` takes any, such as {names}."]))
     if accuracy:
+        announce("Measuring the accuracy on held-out events")
         parts.append(_accuracy(log, forecaster.accuracy()))
     answer = {key: value for keys, _ in parts for key, value in keys.items()}
     return forecast, answer, [block for _, text in parts for block in text]

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 
@@ -26,6 +28,13 @@ def test_it_says_what_it_read_and_what_comes_next(cli, tickets):
     assert "All weigh the same; see --rho" in text and "`" not in text
     assert "Most likely next: 'closed' (100%), after 2.1 h." in text
     assert "Most likely next: the case ends (100%)" in cli.text("forecast", tickets)
+
+
+def test_a_long_log_names_each_stage(cli, tickets, monkeypatch):
+    assert not cli("forecast", tickets).err
+    monkeypatch.setattr(sys.modules["laplace_nn.cli.forecast"], "_LONG_LOG", 40)
+    stages = cli("forecast", tickets, "--case", 3, "--json").err.splitlines()
+    assert [line.split()[0] for line in stages] == ["Forecasting", "Learning", "Measuring"]
 
 
 def test_json(cli, tickets):
