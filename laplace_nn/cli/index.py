@@ -71,6 +71,9 @@ def _lines(done: "Indexed") -> list[str]:
     if done.copies:
         lines.append(f"Left out {plural(len(done.copies), 'duplicate')}:")
         lines += _some([f"{copy} is {first}" for copy, first in done.copies.items()])
+    if done.forgotten:
+        count = plural(len(done.forgotten), "forgotten file")
+        lines += [f"Left out {count}; give a file itself to add it again:", *_some(done.forgotten)]
     if done.ignored:
         kinds = Counter(Path(path).suffix.lower() or "no ending" for path in done.ignored)
         listed = ", ".join(kind for kind, _ in kinds.most_common(8))

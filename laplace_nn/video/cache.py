@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import uuid
 import warnings
 from contextlib import suppress
@@ -95,6 +96,13 @@ def store(entry: Path, contents: Entry) -> None:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def discard(name: str) -> None:
+    """Delete an entry of the user's cache. The name may come from a file, and is never a path."""
+    if re.fullmatch(r"[0-9a-f]{64}\.safetensors", name):
+        with suppress(FileNotFoundError, NotADirectoryError):
+            (default_folder("embeddings") / name).unlink()
 
 
 def _checksum(entry: Path, vectors: Tensor, faults: str) -> str:

@@ -162,6 +162,37 @@ def test_forget_leaves_nothing_of_a_file(cli, roll, index, tmp_path):
     assert left.extras["encoder"] == ThumbnailEncoder().identity
 
 
+def test_a_forgotten_file_and_its_copy_stay_out_until_it_is_named(cli, roll, index):
+    twin = shutil.copy(roll / ORDER[0], roll / "burst" / "twin.heic")
+    cli.text("remember", roll / ORDER[9], *index[2:])
+    cli.text(*index)
+    cli.text("forget", index[3], "old.heic", "scan.png")
+    answer = cli.json(*index)
+    assert listed(answer, roll) == ORDER[1:9]
+    assert set(answer["forgotten"]) == {str(twin), str(roll / ORDER[0]), str(roll / ORDER[9])}
+    cli.text("index", roll / ORDER[0], *index[2:])
+    assert "Left out 1 forgotten file;" in cli.text(*index)
+    assert listed(cli.json("info", index[3]), roll) == ORDER[:9]
+
+
+def test_forget_clears_the_cache_even_of_a_deleted_file(cli, roll, index, tmp_path, monkeypatch):
+    monkeypatch.setenv("LAPLACE_NN_CACHE", str(tmp_path / "cache"))
+    cli.text("remember", roll / ORDER[7], *index[2:])
+    kept = set((tmp_path / "cache" / "embeddings").iterdir())
+    cli.text("remember", roll / ORDER[1], *index[2:])
+    assert set((tmp_path / "cache" / "embeddings").iterdir()) > kept
+    (roll / ORDER[1]).unlink()
+    cli.text("forget", index[3], roll / ORDER[1])
+    assert set((tmp_path / "cache" / "embeddings").iterdir()) == kept
+
+
+def test_a_name_used_again_without_tags_loses_nothing(cli, roll, index):
+    clip, command = roll / "card" / "00001.mp4", ("index", roll / "card", *index[2:])
+    for scenes, day, dates in [([1, 2], 1, [1]), ([3, 4], 2, [1, 2]), ([3, 4, 5], 3, [1, 3])]:
+        touch(video(clip, scenes), f"2020-01-0{day} 12:00")
+        assert [int(each["date"][8:10]) for each in cli.json(*command)["recordings"]] == dates
+
+
 def test_remember_and_index_share_a_memory(cli, roll, index, tmp_path):
     first, later = (photo(tmp_path / f"{seed}.png", seed) for seed in (20, 21))
     cli.text("remember", first, *index[2:])

@@ -128,7 +128,11 @@ def test_the_committed_version_1_file_answers_and_grows(cli, tmp_path, monkeypat
         assert answer["probabilities"][colour] > 0.95
         assert answer["next"][-1]["file"] == f"/videos/{colour}"
     centre = EpisodicTimeline.load(path).extras["centre"]
-    cli.text("remember", "white.png", "--memory", path, "--gap", "96s", "--hold", "1min")
+    original, taken = Path(path).read_bytes(), Path(f"{path}.v1")
+    taken.write_text("another file")
+    with pytest.warns(UserWarning, match="kept whole"):
+        cli.text("remember", "white.png", "--memory", path, "--gap", "96s", "--hold", "1min")
+    assert Path(f"{path}.v1-2").read_bytes() == original and taken.read_text() == "another file"
     assert EpisodicTimeline.load(path).extras["centre"].equal(centre)
     (match,) = cli.json("locate", path, "--image", "green.png")["matches"]
     assert (match["file"], match["score"]) == ("/videos/green.png", 1)

@@ -22,7 +22,7 @@ def test_info_lists_what_was_seen(cli, trip, parts):
     assert info["encoder"] == ThumbnailEncoder().identity
     assert [each["file"] for each in info["recordings"]] == list(map(str, parts))
     assert info["recordings"][1]["ago_seconds"] == pytest.approx(40, abs=0.1)
-    assert (info["synapse_bytes"], info["folded"]) == (None, False)
+    assert (info["synapse_bytes"], info["folded"]) == (0, False)
     assert "40 s ago 4 s paris.mp4" in " ".join(cli.text("info", trip).split())
 
 

@@ -27,6 +27,7 @@ class Catalogue:
     def __init__(self, fps: float, recordings: Iterable[Recording] = (), tail: float = 0.0) -> None:
         self.fps = fps
         self.tail = tail  # the time that has passed since the last recording
+        self.forgotten: set[str] = set()  # digests of files that `index` leaves out
         self._added = list(recordings)
         self._count()
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from laplace_nn.storage.memory_file import check_encoder
 from laplace_nn.storage.sealed_file import FilePath
+from laplace_nn.video.cache import entry_name
 from laplace_nn.video.embedding import Embeddings, embed
 from laplace_nn.video.encoder import FrameEncoder
 from laplace_nn.video.errors import EncoderError, NoTextWarning
@@ -140,6 +141,8 @@ def of_file(
         pictures = keyframes.take(source, vectors, fps, progress)
     recording = of_embeddings(os.path.abspath(source), vectors, fps, hold)  # noqa: PTH100 (no "..")
     recording.pictures, recording.stamp = {**pictures}, stamp
+    if cache:
+        recording.cached = entry_name(source, encoder, fps)
     if source.is_dir() and len(photos := list_images(source)) == len(vectors) > 1:
         recording.photos = [photo.name for photo in photos]
     return recording

@@ -3,7 +3,11 @@
 docs/reference/memory-files.md specifies the extras.
 """
 
+import itertools
 import math
+import os
+import shutil
+import warnings
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
@@ -28,7 +32,7 @@ _UNITS_PER_DECADE = 16
 # be written as zeros, which mean a gap.
 _LONGEST_CENTRE = 0.95
 _FADED = 30  # times the slowest working unit; nothing earlier is left in it
-_OPTIONAL = ("dated_by", "photos", "digest", "stamp", "merged")
+_OPTIONAL = ("dated_by", "photos", "digest", "stamp", "cached", "merged")
 _BLOCK = 512  # steps, which stay in cache
 
 
@@ -77,6 +81,7 @@ def fill(
             "fps": fps,
             "frames": catalogue.frames,
             "recordings": [_entry(each, fps) for each in recordings if each.path is not None],
+            **({"forgotten": sorted(catalogue.forgotten)} if catalogue.forgotten else {}),
         },
         "keyframes/times": torch.tensor([time for time, _ in pictures], dtype=torch.float64),
         "keyframes/sizes": torch.tensor([len(jpeg) for _, jpeg in pictures], dtype=torch.long),
@@ -147,6 +152,7 @@ def read(opened: Opened, path: Path) -> tuple[Catalogue, LazyEncoder]:
         catalogue = Catalogue(fps)
         if opened.gaps.ndim > 1:
             catalogue = _catalogue(opened, entries, fps)
+        catalogue.forgotten = set(map(str, video.get("forgotten", ())))
         if sum(each.path is not None for each in catalogue.recordings) < len(entries):
             raise refusal(path, "it was reset, and no longer holds the videos that it lists")
     except MemoryFileError:
@@ -233,6 +239,25 @@ def _add_pictures(recordings: list[Recording], extras: Mapping[str, Any], fps: f
         each = recordings[owner]
         if 0 <= (frame := round((time - each.start) * fps) - 1) < each.frames(fps):
             each.pictures[frame] = data[end - size : end]
+
+
+def keep_original(path: Path) -> None:
+    """Give a version 1 file a second name, before a form that holds less replaces it."""
+    names = (path.with_name(f"{path.name}.v1{f'-{n}' * (n > 1)}") for n in itertools.count(1))
+    spare = next(name for name in names if not os.path.lexists(name))
+    try:
+        spare.hardlink_to(path)
+    except OSError:  # not every file system has links
+        try:
+            shutil.copy2(path, spare)
+        except BaseException:
+            spare.unlink(missing_ok=True)
+            raise
+    warnings.warn(
+        f"today's form of {str(path)!r} holds merged frames and no synapses, so the old file is "
+        f"kept whole as {str(spare)!r}. The memory does not need it, and `forget` leaves it alone",
+        stacklevel=3,
+    )
 
 
 def foreign(extras: Mapping[str, Any]) -> dict[str, Any]:

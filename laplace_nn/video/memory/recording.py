@@ -29,6 +29,7 @@ class Recording:
     photos: list[str] | None = None  # a folder's images, one for each frame
     digest: str | None = None  # of the content
     stamp: list[int] | None = None  # the file's size and modification time when it was read
+    cached: str | None = None  # the name of its entry in the cache of embeddings
     merged: bool = False
     pictures: dict[int, bytes | memoryview] = field(default_factory=dict)  # JPEG, by frame
     start: float = 0.0  # the catalogue sets it

@@ -6,6 +6,7 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any
 
 from laplace_nn.storage.sealed_file import FilePath
 from laplace_nn.video.errors import MediaError, summarise
+from laplace_nn.video.matching import find_matches
 from laplace_nn.video.memory import keyframes
 from laplace_nn.video.memory.capture import MODIFIED, NAME, capture_time
 from laplace_nn.video.memory.catalogue import Catalogue
@@ -23,6 +25,7 @@ from laplace_nn.video.stills import is_image_name, is_video_name
 SAVE_EVERY = 30.0  # seconds; or less often, so that saving takes at most a tenth of the time
 _HOUSEKEEPING = {"@eaDir", "$RECYCLE.BIN", "System Volume Information", "__MACOSX"}
 _SAMPLES, _SAMPLE_BYTES = 16, 2**20  # what is hashed of a larger file
+_COMPARED = 32  # frames of a file that may have been edited
 _OVERHEAD = 500_000  # for the progress bar: opening a file takes as long as reading these bytes
 
 
@@ -35,6 +38,7 @@ class Indexed:
         known: Files that the memory already held, maybe under an earlier path.
         skipped: Why each of these could not be read.
         copies: For each file that was left out as a copy, the one that it repeats.
+        forgotten: Files that were left out because `forget` removed them, or a copy of them.
         ignored: Files whose names are not those of videos or photos.
         dated_by_name: Added files whose tags hold no capture time, but whose names do.
         dated_by_modification: Added files for which only the file's own time was left.
@@ -44,6 +48,7 @@ class Indexed:
     known: list[str] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
     copies: dict[str, str] = field(default_factory=dict)
+    forgotten: list[str] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
     dated_by_name: list[str] = field(default_factory=list)
     dated_by_modification: list[str] = field(default_factory=list)
@@ -57,6 +62,7 @@ class Indexer:
     ) -> None:
         self.catalogue, self.watch, self.save = catalogue, watch, save
         self.done, self.unsaved = Indexed(), False
+        self.named: set[Path] = set()  # files that were given themselves, not by their folder
         self.by_path: dict[str | None, list[Recording]] = defaultdict(list)
         self.by_digest: dict[str | None, list[Recording]] = defaultdict(list)
         for each in catalogue.recordings:
@@ -103,6 +109,7 @@ class Indexer:
         if not root.exists():
             raise FileNotFoundError(f"cannot index {os.fspath(given)!r}: it does not exist")
         if not root.is_dir():
+            self.named.add(root)
             yield root
             return
 
@@ -137,17 +144,22 @@ class Indexer:
             content, (taken, dated_by) = _digest(file), capture_time(file)
             if self._recognise(path, stamp, content, taken):
                 return
+            if content in self.catalogue.forgotten and file not in self.named:
+                done.forgotten.append(path)
+                return
             recording = self.watch(file)
         except (MediaError, OSError) as error:
             done.skipped[path] = getattr(error, "cause", None) or summarise(error)
             return
         recording.digest, recording.taken, recording.dated_by = content, taken, dated_by
         self.unsaved = True
+        self.catalogue.forgotten.discard(content)
         # An edited file replaces itself. But a camera also uses names again, on other dates.
         stale = [
             each
             for each in self.by_path[path]
-            if each.taken == taken or MODIFIED in (dated_by, each.dated_by)
+            if each.taken == taken
+            or (MODIFIED in (dated_by, each.dated_by) and _shows_the_same(each, recording))
         ]
         if stale:
             self.catalogue.remove(stale)
@@ -177,6 +189,26 @@ class Indexer:
                 self.done.copies[path] = str(each.path)
                 return True
         return False
+
+
+def bar_from_index(catalogue: Catalogue, recordings: Sequence[Recording]) -> None:
+    """Note their content, but not their names, so that no later run brings them back."""
+    for each in recordings:
+        path = Path(each.path or "")
+        with suppress(OSError):
+            if each.digest or (path.is_absolute() and path.is_file()):
+                catalogue.forgotten.add(each.digest or _digest(path))
+
+
+def _shows_the_same(old: Recording, new: Recording) -> bool:
+    """Whether most of one is seen in the other, as after trimming, retouching or recording on."""
+
+    def is_within(part: Recording, whole: Recording) -> bool:
+        sample = part.vectors[:: 1 + len(part.vectors) // _COMPARED]
+        seen = [find_matches(whole.vectors, row[None], False).found.any() for row in sample]
+        return 2 * sum(map(bool, seen)) > len(seen)
+
+    return is_within(old, new) or is_within(new, old)
 
 
 def _digest(path: Path) -> str:

@@ -17,6 +17,7 @@ def summarise_file(path: Path) -> dict[str, Any]:
     timeline = opened.timeline
     summary = of_timeline(timeline, path)
     if "video" in timeline.extras:
+        summary["synapse_bytes"] = summary["synapse_bytes"] or 0  # for videos, always a number
         return summary | of_catalogue(file.read(opened, path)[0])
     frames = None if summary["folded"] else int(timeline.gaps.count_nonzero(-1).max())
     return summary | {"frames": frames, "duration_seconds": _elapsed(timeline)}

@@ -16,6 +16,7 @@ from laplace_nn import EpisodicTimeline
 from laplace_nn.core.durations import DAY, parse_duration
 from laplace_nn.storage import sealed_file
 from laplace_nn.storage.sealed_file import FilePath, MemoryFileError
+from laplace_nn.video import cache
 from laplace_nn.video.embedding import embed
 from laplace_nn.video.encoder import FrameEncoder
 from laplace_nn.video.frames import MAX_FPS
@@ -28,7 +29,7 @@ from laplace_nn.video.memory.encoding import LazyEncoder, Media, is_path, unit_r
 from laplace_nn.video.memory.labels import read_labels
 from laplace_nn.video.memory.names import Finder
 from laplace_nn.video.memory.recording import Place, Recording
-from laplace_nn.video.memory.roll import Indexed, Indexer
+from laplace_nn.video.memory.roll import Indexed, Indexer, bar_from_index
 from laplace_nn.video.memory.search import Matches, search
 
 Duration = float | str | timedelta  # seconds, or a text such as "1.5 min"
@@ -79,6 +80,7 @@ class VideoMemory:
         self._centre: Tensor | None = None  # fixed once the memory is large, and so rounded
         self._extras: dict[str, Any] = {}  # a user's own
         self._checksums: dict[Path, str | None] = {}  # of each file, as this memory last saw it
+        self._original: Path | None = None  # a version 1 file that holds more than `save` writes
         self._encoder = LazyEncoder(encoder if isinstance(encoder, str) else None, {})
         self._encoder.give(**options)
         if encoder is not None:
@@ -164,6 +166,8 @@ class VideoMemory:
     def forget(self, *videos: FilePath) -> list[str]:
         """Remove files, with their embeddings and pictures: all of them, or on an error none.
 
+        `index` then leaves them and their copies out, unless it is given the very file.
+
         Args:
             *videos: Paths, folders that hold them, or names as answers give them.
 
@@ -172,7 +176,11 @@ class VideoMemory:
         """
         find = Finder(self._catalogue.names)
         paths = dict.fromkeys(path for video in videos for path in find(os.fspath(video)))
-        self._catalogue.remove(each for each in self._catalogue.recordings if each.path in paths)
+        gone = [each for each in self._catalogue.recordings if each.path in paths]
+        for each in gone:
+            cache.discard(str(each.cached))
+        bar_from_index(self._catalogue, gone)
+        self._catalogue.remove(gone)
         return list(paths)
 
     def __contains__(self, video: FilePath) -> bool:
@@ -271,7 +279,7 @@ class VideoMemory:
     def info(self) -> dict[str, Any]:
         """What it holds, as `laplace-nn info --json` gives it."""
         stored = summary.of_timeline(self._empty_timeline(), self.path)
-        own = {"encoder": self._encoder.identity, "features": self._features}
+        own = {"encoder": self._encoder.identity, "features": self._features, "synapse_bytes": 0}
         return stored | own | summary.of_catalogue(self._catalogue)
 
     def timeline(self) -> EpisodicTimeline:
@@ -296,6 +304,9 @@ class VideoMemory:
                     f"{str(target)!r} has changed since this memory was loaded or saved, and "
                     "saving would lose that change; use VideoMemory.editing(path), or force=True"
                 )
+            if target == self._original and target.exists():
+                file.keep_original(target)
+                self._original = None
             self._checksums.pop(target, None)  # Ctrl-C may come between the next two lines
             self.timeline().save(target)
             self._checksums[target] = sealed_file.stated_checksum(target)
@@ -321,6 +332,8 @@ class VideoMemory:
         if memory._catalogue or memory._encoder.name:
             memory._features, memory._centre = timeline.n_features, timeline.extras["centre"]
         memory._extras = file.foreign(timeline.extras)
+        if timeline.extras["video"]["version"] == 1 and memory._catalogue.is_large:
+            memory._original = target
         if isinstance(encoder, str) and encoder != (name := memory._encoder.name):
             made = "no encoder" if name is None else f"the {name} encoder"
             raise MemoryFileError(
