@@ -41,6 +41,7 @@ nav:
       - start/tutorial.md
   - Use the layers:
       - layers/mixer.md
+      - layers/benchmarks.md
       - layers/rules.md
       - layers/inversion.md
       - layers/episodic-memory.md

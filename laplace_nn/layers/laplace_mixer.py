@@ -18,7 +18,7 @@ from laplace_nn.ops.mixer.steps import Packing, convolve
 
 State = tuple[Tensor, Tensor, Tensor, Tensor]
 
-_GAIN = 0.25  # of the first weights; the norms undo it, so smaller ones just learn faster
+_GAIN = 0.5  # of the first weights; the norms undo it, so smaller ones just learn faster
 _OCTAVES = 11  # by default
 _MOST_OCTAVES = 20  # a slower float32 sum would stall
 
@@ -41,9 +41,9 @@ class LaplaceMixer(LaplaceModule):
 
     A step counts as one event, whatever its gap. The pointer is a bump on a logarithmic axis of
     age, with a centre that is read from the input and a learned width and negative surround. To it
-    is added a share of the mean of all that was written, which never fades. Queries, keys, the
-    write gate and the pointer see the last four steps. The recall is normalised, added to a direct
-    path, gated, normalised again and projected. Put a norm before the layer and a residual
+    is added a share of the mean of all that was written, which never fades. Queries, keys, values,
+    the write gate and the pointer see the last four steps. The recall is normalised, added to a
+    direct path, gated, normalised again and projected. Put a norm before the layer and a residual
     connection around it, as for attention.
 
     Args:
@@ -92,6 +92,7 @@ class LaplaceMixer(LaplaceModule):
         self.offsets = nn.Parameter(torch.empty(features))
         self.log_width = nn.Parameter(torch.empty(self.heads))
         self.surround = nn.Parameter(torch.empty(self.heads))
+        self.log_scale = nn.Parameter(torch.empty(self.heads))
         self.recall_gain = nn.Parameter(torch.empty(values))
         self.out_proj = nn.Linear(values, d_model, bias=False)
         self._set_reach(_OCTAVES if reach is None else self._octaves_for(reach))
@@ -99,29 +100,41 @@ class LaplaceMixer(LaplaceModule):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Start as a memory of what followed what, with pointers from near to far.
+        """Start the last head on what followed what, and the others as averages of the recent past.
 
-        A query is the present step and a key the one before, through the same projection, and the
-        output is the way back from the values. From unrelated weights, recall by content is found
-        only after a long plateau.
+        In the last head a query is the present step and a key the one before, through the same
+        projection. Its recall is normalised however faint, its gate is ajar, and its output is the
+        way back from its values. From unrelated weights, recall by content is found only after a
+        long plateau; in every head, that start would be noise to a model that needs none.
         """
+        last_keys, last_values = slice(-self.key_size, None), slice(-self._value_size, None)
         weight = nn.init.normal_(self.in_proj.weight, std=_GAIN / math.sqrt(self.d_model))
         queries, keys, values, *_ = weight[: sum(self._sizes)].split(self._sizes)
         for part in (queries, values):  # through float32, since QR refuses half precision
             part.copy_(nn.init.orthogonal_(torch.empty_like(part, dtype=torch.float32), _GAIN))
         keys.copy_(queries)
-        nn.init.zeros_(self.in_proj.bias)[sum(self._sizes) :] = 0.2  # the gate starts ajar
-        self.out_proj.weight.copy_(0.15 * values.T)
+        nn.init.zeros_(self.in_proj.bias)[last_values] = 0.3
+
         taps = nn.init.uniform_(self.taps, -0.5, 0.5).split(self._sizes, 1)
-        for index, tap in ((0, -1), (1, -2), (4, -1), (5, -1)):
-            taps[index].mul_(0.1)[tap] += 1
-        *_, write, centre, share = nn.init.zeros_(self.offsets).split(self._sizes)
+        query_taps, key_taps = (part[:, last_keys] for part in taps[:2])
+        for part, tap in ((query_taps, -1), (key_taps, -2), (taps[4], -1), (taps[5], -1)):
+            part.mul_(0.1)[tap] += 1
+        back = (values * taps[2][-1, :, None]).T[:, last_values]
+        nn.init.normal_(self.out_proj.weight, std=0.11 / math.sqrt(len(values)))[:, last_values] = (
+            back
+        )
+
+        *matching, direct, write, centre, share = self.offsets.split(self._sizes)
+        for part in matching:
+            part.fill_(0.3)[last_keys] = 0
+        direct.uniform_(-0.5, 0.5)
         write.fill_(1)
-        centre.copy_(torch.linspace(4, 0, self.heads).flip(0) / units.CENTRE)
-        share.copy_(torch.linspace(-2, 3, self.heads))
+        centre.copy_(4 * torch.linspace(1, 0, self.heads).flip(0) ** 1.5)
+        share.fill_(-2)[-1] = 2
         nn.init.zeros_(self.log_width)
         nn.init.zeros_(self.surround)
-        nn.init.constant_(self.recall_gain, 0.1)
+        nn.init.zeros_(self.log_scale)[-1] = 5
+        nn.init.constant_(self.recall_gain, 0.5)[last_values] = 0.15
 
     def forward(
         self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
@@ -271,8 +284,8 @@ class LaplaceMixer(LaplaceModule):
             return x.clone(), state
         z = self.in_proj(x)
         if gaps is None and reset is None and compiled.takes_step(z, state, self._kernel_sizes):
-            weights = self.taps, self.offsets, self.log_width, self.surround, self.recall_gain
-            constants = *weights, self.kept, self.inverse
+            weights = self.taps, self.offsets, self.log_width, self.surround, self.log_scale
+            constants = *weights, self.recall_gain, self.kept, self.inverse
             y, after = compiled.step(z, state[:3], constants, self._kernel_sizes, in_place)
             y = self.out_proj(y)
             return y, (after[0], after[1], after[2], y[:, 0].clone())
@@ -283,10 +296,10 @@ class LaplaceMixer(LaplaceModule):
         # 2. Write and recall.
         with full_precision(x):
             y, memory = scan.scan(parts, gaps, self.rates, self.kept, gate.dtype, in_place)
-            y = _normalised(y).flatten(2).to(gate.dtype)
+            y = _normalised(y, units.QUIET).flatten(2).to(gate.dtype)
         # 3. Add the direct path, gate, and project.
         y = direct.addcmul(y, self.recall_gain.to(y.dtype)) * functional.silu(gate)
-        y = self.out_proj(_normalised(y))
+        y = self.out_proj(_normalised(y, units.EPSILON))
         if packing is not None:
             y = hold(packing.unpack(y), packing.real, reset, state[3])
         return y, (memory, recent, written, y[:, -1].to(memory.dtype, copy=True))
@@ -304,11 +317,11 @@ class LaplaceMixer(LaplaceModule):
         count = None if packing is None else packing.rank[:, -1:]
         seen, recent = convolve(z, recent, self.taps, self.offsets, count, reset)
         queries, keys, direct, *others = seen.to(z.dtype).split(self._sizes, -1)
+        direct = functional.silu(direct)
         with full_precision(z):
-            values = z.narrow(-1, 2 * self._sizes[0], self._sizes[2])
             queries, keys, values, write, centre, share = (
                 part.to(memory.dtype).unflatten(-1, (self.heads, -1))
-                for part in (queries, keys, values, *others)
+                for part in (queries, keys, direct, *others)
             )
             # The gate closes entirely, so that what was written can outlast any length.
             write = write.relu() if gaps is None else write.relu() * (gaps != 0)[..., None, None]
@@ -316,14 +329,13 @@ class LaplaceMixer(LaplaceModule):
                 steps = torch.ones_like(reset, dtype=memory.dtype) if gaps is None else gaps
                 gaps = torch.where(reset, fading.FOREVER, steps)
             total = scan.running_total(write[..., 0], written, None if reset is None else gaps)
-            distance = (
-                self.octaves.sub(centre, alpha=units.CENTRE) * self.log_width.neg().exp()[:, None]
-            )
+            distance = (self.octaves - centre) * self.log_width.neg().exp()[:, None]
             pointer = (-0.5 * distance.square()).softmax(-1)
             share = share.sigmoid()
             own, beside = (functional.hardshrink(pointer, 1e-12) @ self.inverse).chunk(2, -1)
             bump = own.addcmul(beside, self.surround[:, None], value=-1) * (1 - share)
             weights = torch.cat([bump, share / (1 + total[..., None])], -1)
+            weights = weights * self.log_scale.to(weights.dtype).exp()[:, None]
         parts = Parts(queries, keys * write, values, weights, memory)
         return _Prepared(parts, gaps, direct, gate, recent, total[:, -1].clone())
 
@@ -348,5 +360,5 @@ class LaplaceMixer(LaplaceModule):
         return f"{sizes}, {times}, stateful={self.stateful}"
 
 
-def _normalised(x: Tensor) -> Tensor:
-    return functional.layer_norm(x, x.shape[-1:], eps=units.EPSILON)
+def _normalised(x: Tensor, floor: float) -> Tensor:
+    return functional.layer_norm(x, x.shape[-1:], eps=floor)

@@ -29,6 +29,7 @@ class LaplaceRNN(LaplaceModule):
 
     Args:
         input_size, hidden_size, num_layers, batch_first, dropout, bidirectional: as for `nn.GRU`.
+            There is no `bias`, so pass the last three by name.
         reach, heads, key_size, dt, stateful: as for `LaplaceMixer`.
 
     Example:
@@ -191,17 +192,18 @@ class LaplaceRNN(LaplaceModule):
             return None
         if not isinstance(hidden, Tensor):
             raise TypeError(f"state must be one tensor, as for nn.GRU, not {type(hidden).__name__}")
-        if isinstance(hidden, Hidden) and hidden.state:
-            return hidden.state
         shape = (len(self.mixers), rows, self.hidden_size)
+        if isinstance(hidden, Hidden) and hidden.state:
+            # A change through a view, such as `hidden[0].zero_()`, has not reached the memory.
+            shown = hidden.as_subclass(Tensor).reshape(-1, *hidden.state[-1].shape[::2])
+            last = hidden.state[-1].transpose(0, 1).to(shown)
+            _insist((shown == last) | last.isnan(), wait=False)
+            return hidden.state
         if hidden.shape != shape and (hidden.shape != shape[::2] or rows != 1):
             raise ValueError(f"state must have shape {list(shape)}; got {list(hidden.shape)}")
-        problem = (
-            "state holds no memory: pass None, zeros, or what this layer returned. That keeps it "
-            "only through detach, clone, to, [:, rows] and a product with 0 or 1 for each row"
-        )
-        if not checks.require(hidden.as_subclass(Tensor) == 0, problem, wait=True):
-            torch._assert_async((hidden == 0).all(), problem)
+        if hidden.requires_grad and hidden.is_leaf:
+            raise ValueError("an initial state cannot be learned; put a learned step before x")
+        _insist(hidden.as_subclass(Tensor) == 0, wait=True)
         return None
 
     def _run_packed(
@@ -214,7 +216,9 @@ class LaplaceRNN(LaplaceModule):
         if isinstance(dt, PackedSequence):
             dt = pad_packed_sequence(dt, batch_first=True)[0]
         elif dt is None or isinstance(dt, Real):
-            dt = real if dt is None else real * dt
+            dt = (
+                real if dt is None else real * padded.new_full((), float(dt), dtype=self._precision)
+            )
         else:
             raise TypeError("with a packed x, dt must be packed in the same way, or be one number")
         if isinstance(reset, PackedSequence):
@@ -230,6 +234,15 @@ class LaplaceRNN(LaplaceModule):
         sizes = f"{self.input_size}, {self.hidden_size}, num_layers={self.num_layers}"
         layout = f"batch_first={self.batch_first}, bidirectional={self.bidirectional}"
         return f"{sizes}, {layout}, dropout={self.dropout:g}, stateful={self.stateful}"
+
+
+def _insist(intact: Tensor, wait: bool) -> None:
+    problem = (
+        "state holds no memory: pass None, zeros, or what this layer returned. That keeps it only "
+        "through detach, clone, to, [:, rows], [:, rows] = 0 and a product with 0 or 1 for each row"
+    )
+    if not checks.require(intact, problem, wait=wait):
+        torch._assert_async(intact.all(), problem)
 
 
 def _shown(state: State) -> Tensor:

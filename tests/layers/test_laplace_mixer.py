@@ -41,9 +41,10 @@ def literally(mixer, x, gaps):
     padded = functional.pad(z, (0, 0, 3, 0))
     seen = sum(padded[tap : tap + steps] * taps[tap] for tap in range(4)) + weights["offsets"]
     q, k, direct, write, centre, share = seen.split(mixer._sizes, 1)
-    q, k, v = (part.view(steps, heads, -1) for part in (q, k, z.split(mixer._sizes, 1)[2]))
+    direct = functional.silu(direct)
+    q, k, v = (part.view(steps, heads, -1) for part in (q, k, direct))
     write, share = write.relu(), share.sigmoid()
-    distance = (3 * centre[..., None] - torch.arange(count)) / weights["log_width"].exp()[:, None]
+    distance = (centre[..., None] - torch.arange(count)) / weights["log_width"].exp()[:, None]
     age = (gaps.cumsum(0)[:, None] - gaps.cumsum(0)).clamp(min=0)
     kernels = torch.stack([cascade(age, unit) for unit in range(count)], -1)
     p = functional.pad((-(distance**2) / 2).softmax(-1), (1, 1))
@@ -51,7 +52,8 @@ def literally(mixer, x, gaps):
     bump = torch.einsum("thj,tuj->htu", sharpened, kernels)
     pointer = (1 - share).T[..., None] * bump + (share / (1 + write.cumsum(0))).T[..., None]
     attention = (pointer * torch.einsum("thk,uhk,uh->htu", q, k, write)).tril()
-    recall = functional.layer_norm((attention @ v.transpose(0, 1)), v.shape[2:], eps=1e-5)
+    attention = attention * weights["log_scale"].exp()[:, None, None]
+    recall = functional.layer_norm((attention @ v.transpose(0, 1)), v.shape[2:], eps=1)
     y = (direct + weights["recall_gain"] * recall.transpose(0, 1).flatten(1)) * functional.silu(
         gate
     )
@@ -192,7 +194,7 @@ def test_widening_keeps_near_pointers_and_frees_far_ones():
     mixer, x = LaplaceMixer(6, reach=100, heads=2), torch.zeros(1, 1200, 6)
     with torch.no_grad():
         *_, centre, share = mixer.offsets.split(mixer._sizes)
-        centre.copy_(torch.tensor([2, 8]) / 3)  # 8 and 512 steps
+        centre.copy_(torch.tensor([2, 8]))  # 8 and 512 steps
         share.fill_(-30)
         mixer.log_width.fill_(-1)
         before = mixer.attention(x, content=False)[0, :, -1].flip(1)

@@ -63,6 +63,11 @@ def zeroed(state):
     return state
 
 
+def zeroed_through_a_view(state):
+    state.data[0].zero_()
+    return state
+
+
 KEEP = torch.tensor([1.0, 0, 1])
 
 
@@ -99,6 +104,7 @@ def test_the_state_goes_on_after_what_programs_do_to_it(change, rows):
         lambda s: s.flip(1),
         lambda s: s.clone().add_(1),
         torch.tanh,
+        zeroed_through_a_view,
     ],
 )
 def test_a_state_that_has_lost_its_memory_is_refused(change):
@@ -142,6 +148,7 @@ def test_widening_keeps_the_outputs():
     [
         (lambda rnn, x: rnn(x[..., :2]), r"\[T,B,N\] with N=3"),
         (lambda rnn, x: rnn(x, torch.zeros(1, 2, 8)), r"shape \[2, 2, 8\]"),
+        (lambda rnn, x: rnn(x, nn.Parameter(torch.zeros(2, 2, 8))), "cannot be learned"),
         (lambda rnn, x: rnn(x, (x, x)), "one tensor"),
         (lambda rnn, x: rnn(x[:, :1], rnn(x)[1]), "batch of 1"),
         (lambda rnn, x: rnn(pack_sequence([x[:, 0]]), dt=torch.ones(5)), "packed"),

@@ -50,7 +50,7 @@ class Mixer(nn.Module):
     """One `LaplaceMixer` with one head, and the head starts that the episodic block has.
 
     Its keys are the change from a step to the next, which is `transient` writing. It starts as a
-    plain recall by age: with an open gate, no direct path and no unit that never fades.
+    plain recall by age: with an open gate, a faint direct path and no unit that never fades.
     """
 
     def __init__(self, in_features: int, item_size: int, reach: float) -> None:
@@ -61,10 +61,15 @@ class Mixer(nn.Module):
         with torch.no_grad():
             _, keys, direct, write, *_ = mixer.taps.split(sizes, 1)
             keys.copy_(torch.tensor([[0], [0], [1], [-1]]))
-            for weight in (direct, write, mixer.in_proj.weight[sum(sizes[:3]) :]):
+            direct.copy_(torch.tensor([[0], [0], [0], [1]]))
+            mixer.offsets.split(sizes)[2].fill_(3)  # where SiLU is straight
+            mixer.out_proj.weight.copy_(mixer.in_proj.weight[2 * item_size : sum(sizes[:3])].T)
+            mixer.recall_gain.fill_(3)
+            for weight in (write, mixer.in_proj.weight[sum(sizes[:3]) :]):
                 weight.zero_()
             mixer.in_proj.bias[sum(sizes) :] = 2
             mixer.offsets[-1] = -20
+            mixer.taps[-1, -2] = 3  # the centre has octaves to go, and so needs a longer lever
         mixer.taps.register_hook(self._hold_keys)
 
     def _hold_keys(self, gradient: Tensor) -> Tensor:

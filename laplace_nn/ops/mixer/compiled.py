@@ -56,17 +56,17 @@ def step(
     """What goes into the output projection, and the next state, whose shapes have been checked."""
     rows, features, width = z.shape[0], sizes.features, sizes.heads * sizes.value_size
     given = [part.contiguous() for part in (*constants, z, *state)]
-    counts = [TAPS * features, features, sizes.heads, sizes.heads, width, sizes.rates]
+    counts = [TAPS * features, features, *[sizes.heads] * 3, width, sizes.rates]
     counts += [2 * (sizes.rates - 1) ** 2, rows * (features + width)]
-    if [part.numel() for part in given[:8]] != counts or not all(
+    if [part.numel() for part in given[:9]] != counts or not all(
         part.is_cpu and part.dtype == torch.float32 for part in given
     ):
         raise ValueError("the mixer's weights or state have another size, dtype or device")
-    y, before = z.new_empty(rows, 1, width), given[8:]
+    y, before = z.new_empty(rows, 1, width), given[9:]
     after = before if in_place else [torch.empty_like(part) for part in before]
     program = machine.program(_STEP, sizes)
     assert program is not None
-    program([rows, *given[:8], y, *before, *after], _threads(before[0].numel()))
+    program([rows, *given[:9], y, *before, *after], _threads(before[0].numel()))
     return y, after
 
 

@@ -10,15 +10,15 @@ import torch
 
 from laplace_nn.ops.cpu.program import Array, Compiled, Program, Value
 from laplace_nn.ops.mixer.compiled import TILE, Sizes
-from laplace_nn.ops.mixer.units import CENTRE, EPSILON, TAPS
+from laplace_nn.ops.mixer.units import EPSILON, QUIET, TAPS
 
 
 class _Step:
     def __init__(self, sizes: Sizes) -> None:
         self.program, self.sizes = Program(torch.float32, TILE), sizes
         self.rows = self.program.integer()
-        self.taps, self.offsets, self.log_width, self.surround, self.gain = self.arrays(5)
-        self.kept, self.inverse, self.z, self.y = self.arrays(4)
+        self.taps, self.offsets, self.log_width, self.surround, self.log_scale = self.arrays(5)
+        self.gain, self.kept, self.inverse, self.z, self.y = self.arrays(5)
         self.before, self.after = self.arrays(3), self.arrays(3)  # which may be the same memory
         self.seen = self.program.scratch(sizes.features)
 
@@ -32,6 +32,9 @@ class _Step:
         raw = self.program.intrinsic(f"llvm.{name}.{suffix}", kind, [v.raw for v in values])
         return Value(self.program.code, raw)
 
+    def silu(self, x: Value) -> Value:
+        return x / (self.call("exp", self.program.splat(0) - x) + self.program.splat(1))
+
     def convolve(self, row: Value, z: Array) -> None:
         features = self.sizes.features
         old, new = (state[1] + row * (TAPS - 1) * features for state in (self.before, self.after))
@@ -41,6 +44,9 @@ class _Step:
             self.seen[at] = reduce(add, terms, self.offsets.scalar(at))
             for tap, x in enumerate(window[1:]):
                 new[at + tap * features] = x
+        values = self.seen + 2 * self.sizes.heads * self.sizes.key_size
+        with self.program.loop(self.sizes.heads * self.sizes.value_size, self.program.lanes) as at:
+            values[at] = self.silu(values[at])
 
     def point(self, row: Value, head: Value) -> tuple[Value, list[Value]]:
         """The head's write gate, and its pointer as a weight for each rate."""
@@ -54,7 +60,7 @@ class _Step:
         share = one / (self.call("exp", share * -1) + 1)
 
         sharpness = self.call("exp", self.log_width.scalar(head) * -1)
-        distances = [(centre * CENTRE - unit) * sharpness for unit in range(units)]
+        distances = [(centre - unit) * sharpness for unit in range(units)]
         logits = [distance * distance * -0.5 for distance in distances]
         peak = reduce(lambda a, b: self.call("maximum", a, b), logits)
         pointer = [self.call("exp", logit - peak) for logit in logits]
@@ -65,12 +71,16 @@ class _Step:
             return reduce(add, (p * self.inverse.scalar(2 * units * j + index) for j, p in rows))
 
         bump = [(column(rate) - column(units + rate) * surround) * scale for rate in range(units)]
-        return write, [*bump, share / (written + 1)]
+        loudness = self.call("exp", self.log_scale.scalar(head))
+        return write, [weight * loudness for weight in (*bump, share / (written + 1))]
 
-    def recall(self, row: Value, head: Value, z: Array, y: Array) -> None:
+    def recall(self, row: Value, head: Value, y: Array) -> None:
         program, (heads, key_size, size, rates) = self.program, self.sizes
         write, weights = self.point(row, head)
-        values, queries = z + (head * size + 2 * heads * key_size), self.seen + head * key_size
+        values, queries = (
+            self.seen + (head * size + 2 * heads * key_size),
+            self.seen + head * key_size,
+        )
         with program.loop(size, program.lanes) as at:
             y[at] = program.splat(0)
         with program.loop(key_size) as key:
@@ -84,13 +94,13 @@ class _Step:
                     new[at + rate * size] = state
                     terms.append(state * program.splat(weight))
                 y[at] = y[at] + reduce(add, terms) * program.splat(queries.scalar(key))
-        self.normalise(y, size)
+        self.normalise(y, size, QUIET)
 
-    def normalise(self, y: Array, size: int) -> None:
+    def normalise(self, y: Array, size: int, floor: float) -> None:
         program, places = self.program, range(0, size, self.program.lanes)
         mean = program.splat(program.total(reduce(add, (y[at] for at in places))) * (1 / size))
         squares = reduce(add, ((y[at] - mean) * (y[at] - mean) for at in places))
-        spread = program.splat(self.call("sqrt", program.total(squares) * (1 / size) + EPSILON))
+        spread = program.splat(self.call("sqrt", program.total(squares) * (1 / size) + floor))
         with program.loop(size, program.lanes) as at:
             y[at] = (y[at] - mean) / spread
 
@@ -98,9 +108,8 @@ class _Step:
         program, (heads, key_size, size, _) = self.program, self.sizes
         direct, gates = self.seen + 2 * heads * key_size, z + self.sizes.features
         with program.loop(heads * size, program.lanes) as at:
-            below = self.call("exp", program.splat(0) - gates[at]) + program.splat(1)
-            y[at] = (direct[at] + y[at] * self.gain[at]) * gates[at] / below
-        self.normalise(y, heads * size)
+            y[at] = (direct[at] + y[at] * self.gain[at]) * self.silu(gates[at])
+        self.normalise(y, heads * size, EPSILON)
 
 
 def compile_kernel(sizes: Sizes) -> Compiled:
@@ -110,6 +119,6 @@ def compile_kernel(sizes: Sizes) -> Compiled:
         z, y = step.z + row * (sizes.features + width), step.y + row * width
         step.convolve(row, z)
         with step.program.loop(sizes.heads) as head:
-            step.recall(row, head, z, y + head * sizes.value_size)
+            step.recall(row, head, y + head * sizes.value_size)
         step.gate(z, y)
     return step.program.compile()

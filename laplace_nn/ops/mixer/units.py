@@ -14,8 +14,8 @@ from torch.nn import functional
 from laplace_nn.ops.mixer.fading import NEVER
 
 TAPS = 4  # of the convolution before the timeline
-CENTRE = 3.0  # octaves for each unit of a pointer's centre, which has far to go in training
-EPSILON = 1e-5  # of both norms; a recall of less variance than this is not scaled up
+QUIET = 1.0  # a recall of less variance than this is not scaled up
+EPSILON = 1e-5  # the same before the output
 _ORDER = 2
 
 
