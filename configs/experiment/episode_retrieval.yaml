@@ -20,6 +20,8 @@ data:
 working: {tau_min: 1.25, tau_max: 4.0, n_taus: 3, order: 8, method: post, g: 0.0}
 episodic: {tau_min: 43200.0, tau_max: 3456000.0, n_taus: 32, order: 16, method: post, g: 1.0}
 
+# Decorrelate the features for all methods, which helps recall and M most.
+whiten: false
 cue_frames: 4
 questions: 70
 # Each sweep varies one setting, in the longest memory and with these values for the others.

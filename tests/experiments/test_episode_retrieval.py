@@ -39,6 +39,15 @@ def test_a_folder_of_embeddings_on_which_recall_works_too(run, tmp_path):
     assert results["accuracy"]["ordinary"]["recall"] == 1
 
 
+def test_whitening_helps_recall_where_a_few_features_dominate(run, tmp_path):
+    frames = np.random.default_rng(0).normal(size=(40, 128))
+    frames[:, :4] *= 8
+    np.save(tmp_path / "a.npy", frames)
+    options = *SMALL, f"data.root={tmp_path}", "data.same_scene=1", "questions=20"
+    plain, white = (run(*options, f"whiten={on}")["accuracy"]["ordinary"] for on in (False, True))
+    assert plain["recall"] < white["recall"] == 1
+
+
 def test_a_folder_of_videos(run, tmp_path):
     pictures = [scenes.filler(seed, (48, 27)).resize(scenes.SIZE) for seed in range(24)]
     write_video(tmp_path / "a.mp4", [each for each in pictures for _ in range(2)], fps=1)

@@ -60,7 +60,9 @@ def episode_retrieval(run: Run) -> Results:
         | {("recurring", longest, noise)}
     )
     trials = Trials(examiner, days, conditions)
-    retriever = Retriever(EpisodicTimeline(days[0].shape[1], *scales, storage="history"), errors)
+    retriever = Retriever(
+        EpisodicTimeline(days[0].shape[1], *scales, storage="history"), errors, cfg.whiten
+    )
     with lone_trainer(run) as trainer:
         outputs = trainer.predict(retriever, DataLoader(trials, batch_size=None))
     shares = dict(zip(conditions, cast(list[dict[str, list[float]]], outputs), strict=True))
@@ -138,6 +140,8 @@ def _check_settings(cfg: DictConfig) -> None:
                 raise ValueError(f"sweeps.{key} must be a list of numbers, such as [1,2]")
             for value in cfg.sweeps[key]:
                 rule(f"sweeps.{key}", value)
+        if not isinstance(cfg.whiten, bool):
+            raise ValueError(f"whiten must be true or false, got {cfg.whiten!r}")
         checks.count("cue_frames", cfg.cue_frames)
         checks.count("questions", cfg.questions)
         checks.positive("data.fps", cfg.data.fps)

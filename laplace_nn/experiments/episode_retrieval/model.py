@@ -21,27 +21,39 @@ METHODS = {
 _IDENTICAL = 0.9999
 
 
+def _whitening(centred: Tensor) -> Tensor:
+    """`[N,N]`, which evens out the variances. The mean one is added, so noise is not blown up."""
+    variances, axes = torch.linalg.eigh(centred.T @ centred / len(centred))
+    return axes * (variances + variances.mean()).rsqrt()
+
+
 class Retriever(lightning.LightningModule):
     """A step gives each method's share of right next frames, at each of `age_errors`."""
 
-    def __init__(self, memory: EpisodicTimeline, age_errors: Sequence[float]) -> None:
+    def __init__(
+        self, memory: EpisodicTimeline, age_errors: Sequence[float], whiten: bool = False
+    ) -> None:
         super().__init__()
-        self.memory, self.age_errors = memory, list(age_errors)
+        self.memory, self.age_errors, self.whiten = memory, list(age_errors), whiten
 
     def predict_step(self, trial: Trial) -> dict[str, list[float]]:
         # All methods get centred frames, without which `recall` and `M` would stand no chance.
         shown = trial.inputs.any(1, keepdim=True)
         centre = trial.inputs.sum(0) / shown.sum()
         inputs = ((trial.inputs - centre) * shown).to(self.dtype)
+        cues = (trial.cues - centre).to(self.dtype)
+        if self.whiten:
+            axes = _whitening(inputs)
+            inputs, cues = inputs @ axes, cues @ axes
         self.memory.reset()
         self.memory.write(inputs[None], trial.gaps)
 
         frames, age = normalize(inputs, dim=1), ages(trial.gaps)
         errors = age.new_tensor(self.age_errors)[:, None]
         right = dict.fromkeys(METHODS, torch.zeros_like(errors[:, 0]))
-        for cue, sights, signs in zip(trial.cues, trial.sights, trial.signs, strict=True):
+        for cue, sights, signs in zip(cues, trial.sights, trial.signs, strict=True):
             ago = age[sights] * (1 + signs * errors)  # [errors, sights]
-            answers = self._ask((cue - centre).to(self.dtype), ago.flatten(), frames, age)
+            answers = self._ask(cue, ago.flatten(), frames, age)
             for method, answer in answers.items():
                 # An answer names the stored frame that it is most like.
                 named = frames[(answer.to(frames) @ frames.T).argmax(1)] * answer.any(1)[:, None]
