@@ -29,7 +29,9 @@ class Cascade(System):
         stage = torch.arange(self.weights.shape[-1], dtype=age.dtype, device=age.device)
         mean = age[..., None, None] * self.rates + _ALMOST_ZERO
         log_factorial = stage.clamp(min=1).log().cumsum(0)
-        return _exp(torch.addcmul(-log_factorial, mean.log(), stage) - mean)
+        # ONNX's optimiser may drop so small an addend, and stage 0 would then be 0 * -inf.
+        log_mean = mean.log().clamp(min=-700)
+        return _exp(torch.addcmul(-log_factorial, log_mean, stage) - mean)
 
     def impulse(self, age: Tensor) -> Tensor:
         return self.rates * self._poisson(age)
