@@ -1,15 +1,18 @@
 import copy
 import itertools
+from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from safetensors.torch import load_file
 from torch.nn import functional
 
 from laplace_nn import LaplaceMixer
 from laplace_nn.ops.cpu import machine
 from laplace_nn.ops.mixer import units
+from tests.layers.stored import make_mixer
 
 
 def trained(d_model=6, **settings):
@@ -213,6 +216,15 @@ def test_the_unit_of_time_does_not_matter():
     steps.load_state_dict(dict(seconds.named_parameters()), strict=False)
     assert_near(seconds(x, gaps / 100), steps(x, gaps))
     assert_near(seconds(x, gaps > 0.3), steps(x, gaps > 0.3))
+
+
+def test_stored_mixers_go_on_as_they_did():
+    saved = load_file(Path(make_mixer.__file__).with_name("mixer-0.2.safetensors"))
+    expected = {key: saved.pop(key) for key in list(saved) if key.startswith("answers/")}
+    layers = make_mixer.mixers()
+    layers.load_state_dict(saved)
+    for key, answer in make_mixer.answers(layers).items():
+        assert_near(answer, expected[key], 1e-4)
 
 
 def streaming():
