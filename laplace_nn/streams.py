@@ -3,7 +3,7 @@
 A stream is what a layer holds for each batch row, from `stateful=True` or from `write`. What all
 rows share, such as the episodes of a `ReservoirMemory`, is no stream, and stays.
 
-Example:
+Examples:
     >>> from laplace_nn import Timescales, WorkingMemory, streams
     >>> model = nn.Sequential(WorkingMemory(Timescales(5, 50, 4), stateful=True))
     >>> _ = model(torch.ones(2, 10, 3))

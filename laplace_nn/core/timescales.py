@@ -33,8 +33,9 @@ class Timescales:
         method: how the Laplace transform is inverted.
         g: at 0 every kernel has area 1; at 1 all are equally high.
 
-    >>> Timescales(1, 100, 3).taus
-    tensor([  1.,  10., 100.])
+    Examples:
+        >>> Timescales(1, 100, 3).taus
+        tensor([  1.,  10., 100.])
     """
 
     tau_min: float

@@ -29,13 +29,14 @@ class AssociativeMemory(Hebbian):
         mask: boolean `[N target,N source]`; false where no association is learned.
         learnable: train the working taus.
 
-    >>> memory = AssociativeMemory(3, Timescales(5, 40, 4))
-    >>> x = torch.zeros(1, 100, 3)
-    >>> x[0, 0, 0] = x[0, 20, 2] = 1  # item 2 comes 20 steps after item 0
-    >>> memory.write(x)
-    >>> after = memory.follows(x[:, 0])[0, 2]
-    >>> memory.working.taus[after.argmax()]
-    tensor(20.)
+    Examples:
+        >>> memory = AssociativeMemory(3, Timescales(5, 40, 4))
+        >>> x = torch.zeros(1, 100, 3)
+        >>> x[0, 0, 0] = x[0, 20, 2] = 1  # item 2 comes 20 steps after item 0
+        >>> memory.write(x)
+        >>> after = memory.follows(x[:, 0])[0, 2]
+        >>> memory.working.taus[after.argmax()]
+        tensor(20.)
     """
 
     synapses: Tensor

@@ -50,10 +50,11 @@ class EdgeBumpAttractor(LaplaceModule):
         clamp: the current `i` that holds the two ends.
         n_clamped: the units at each end that get it, `n_i`.
 
-    >>> network = EdgeBumpAttractor(start=-100, noise=0)
-    >>> activity = network(torch.ones(1, 600))  # 60 time units pass
-    >>> round(network.time(activity)[0, -1].item())
-    -40
+    Examples:
+        >>> network = EdgeBumpAttractor(start=-100, noise=0)
+        >>> activity = network(torch.ones(1, 600))  # 60 time units pass
+        >>> round(network.time(activity)[0, -1].item())
+        -40
     """
 
     rates: Tensor  # s [L], such that F(s) = exp(-s |time|): Eq. 14, times A

@@ -79,10 +79,11 @@ class EpisodicBlock(LaplaceModule):
             written as it arrives, and weighs the same however long it lasts.
         learnable: train the working taus.
 
-    >>> block = EpisodicBlock(8, 8, Timescales(2, 8, 3), Timescales(4, 500, 12, g=1))
-    >>> y, (state, synapses) = block.scan(torch.randn(2, 300, 8))
-    >>> y.shape, synapses.shape
-    (torch.Size([2, 300, 8]), torch.Size([2, 1024, 12, 9]))
+    Examples:
+        >>> block = EpisodicBlock(8, 8, Timescales(2, 8, 3), Timescales(4, 500, 12, g=1))
+        >>> y, (state, synapses) = block.scan(torch.randn(2, 300, 8))
+        >>> y.shape, synapses.shape
+        (torch.Size([2, 300, 8]), torch.Size([2, 1024, 12, 9]))
     """
 
     state: Tensor  # the working memory of the keys

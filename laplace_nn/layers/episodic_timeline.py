@@ -49,7 +49,7 @@ class EpisodicTimeline(Hebbian):
         extras: tensors and JSON values that `save` keeps with the memory. `"encoder"` is the
             identity of what made the inputs, and `"centre"` what was subtracted from them.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(1, 520, 3)
         >>> x[0, [0, 400, 519], 0] = 1  # the same cue three times,
         >>> x[0, 20, 1] = x[0, 420, 2] = 1  # followed by item 1, then by item 2, then by what?

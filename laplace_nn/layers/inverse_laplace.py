@@ -18,10 +18,11 @@ class InverseLaplace(nn.Module):
     A state is often wider than the model around it, so the output takes this module's dtype
     (as set by `.half()` or `.double()`). It is float64 too for a state that is float64 by choice.
 
-    >>> from laplace_nn import LaplaceEncoder
-    >>> scales = Timescales(5, 50, 4)
-    >>> InverseLaplace(scales)(LaplaceEncoder(scales)(torch.ones(1, 20, 3))).shape
-    torch.Size([1, 20, 3, 4])
+    Examples:
+        >>> from laplace_nn import LaplaceEncoder
+        >>> scales = Timescales(5, 50, 4)
+        >>> InverseLaplace(scales)(LaplaceEncoder(scales)(torch.ones(1, 20, 3))).shape
+        torch.Size([1, 20, 3, 4])
     """
 
     def __init__(self, scales: Timescales) -> None:

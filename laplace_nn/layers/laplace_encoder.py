@@ -18,12 +18,13 @@ class LaplaceEncoder(Recurrent):
         stateful: continue from one call to the next.
         learnable: train the taus.
 
-    >>> import torch
-    >>> from laplace_nn import Timescales
-    >>> encoder = LaplaceEncoder(Timescales(5, 50, 4, order=2))
-    >>> states = encoder(torch.ones(1, 20, 3))
-    >>> states.shape, encoder.transform(states).shape
-    (torch.Size([1, 20, 3, 4, 3]), torch.Size([1, 20, 3, 4]))
+    Examples:
+        >>> import torch
+        >>> from laplace_nn import Timescales
+        >>> encoder = LaplaceEncoder(Timescales(5, 50, 4, order=2))
+        >>> states = encoder(torch.ones(1, 20, 3))
+        >>> states.shape, encoder.transform(states).shape
+        (torch.Size([1, 20, 3, 4, 3]), torch.Size([1, 20, 3, 4]))
     """
 
     _exposed = True

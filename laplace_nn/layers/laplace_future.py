@@ -61,7 +61,7 @@ class LaplaceFuture(LaplaceModule):
             event with the "next" one, after any wait, for `next_event`; or "both". With "next",
             rho may be 1, which counts all sequences alike.
 
-    Example:
+    Examples:
         >>> from laplace_nn import Timescales
         >>> future = LaplaceFuture(2, Timescales(5, 40, 4), rho=0.5)
         >>> trial = torch.zeros(1, 100, 2)

@@ -55,7 +55,7 @@ class LaplaceMixer(LaplaceModule):
         dt: the time between samples, or a typical gap.
         stateful: continue from one call to the next.
 
-    Example:
+    Examples:
         >>> mixer = LaplaceMixer(128)
         >>> y, state = mixer.scan(torch.randn(2, 300, 128))
         >>> mixer.step(torch.randn(2, 128), state).shape

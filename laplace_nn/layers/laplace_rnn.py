@@ -32,7 +32,7 @@ class LaplaceRNN(LaplaceModule):
             There is no `bias`, so pass the last three by name.
         reach, heads, key_size, dt, stateful: as for `LaplaceMixer`.
 
-    Example:
+    Examples:
         >>> rnn = LaplaceRNN(10, 64, num_layers=2, batch_first=True)
         >>> output, state = rnn(torch.randn(3, 50, 10))
         >>> output, state = rnn(torch.randn(3, 20, 10), state.detach())

@@ -45,11 +45,12 @@ class ReservoirMemory(LaplaceModule):
         pulse_frames: the length of the cue pulse.
         seed: fixes the weights, and the noise of `recall`.
 
-    >>> memory = ReservoirMemory(6, n_features=4, n_cues=2, n_neurons=100)
-    >>> cues, features, frames = torch.eye(2), torch.randn(2, 10, 4), torch.rand(2, 10, 6)
-    >>> memory.write(cues, features, frames)
-    >>> torch.allclose(memory.recall(cues[1:], 10), frames[1:], atol=1e-4)
-    True
+    Examples:
+        >>> memory = ReservoirMemory(6, n_features=4, n_cues=2, n_neurons=100)
+        >>> cues, features, frames = torch.eye(2), torch.randn(2, 10, 4), torch.rand(2, 10, 6)
+        >>> memory.write(cues, features, frames)
+        >>> torch.allclose(memory.recall(cues[1:], 10), frames[1:], atol=1e-4)
+        True
     """
 
     recurrent_weights: Tensor  # W [H,H]

@@ -30,9 +30,10 @@ class ScaleInvariantBlock(Block):
         kernel_size, dilation: the units that one filter reads, and the step between them.
         bias: learn `b`.
 
-    >>> block = ScaleInvariantBlock(3, 16, Timescales(4, 64, 9))
-    >>> block.widen(tau_max=250).memory.taus[-3:]
-    tensor([128.0000, 181.0193, 256.0000])
+    Examples:
+        >>> block = ScaleInvariantBlock(3, 16, Timescales(4, 64, 9))
+        >>> block.widen(tau_max=250).memory.taus[-3:]
+        tensor([128.0000, 181.0193, 256.0000])
     """
 
     def __init__(

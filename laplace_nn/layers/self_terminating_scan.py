@@ -31,9 +31,10 @@ class SelfTerminatingScan(nn.Module):
         seed: fixes the noise. Every trial gets its own, but every call the same, unless the call
             brings a `seed`.
 
-    >>> timelines = torch.tensor([[[0.0, 0, 1, 2], [0, 1, 2, 1]]])
-    >>> SelfTerminatingScan(threshold=3, noise=0).judge(timelines)
-    Judgement(choice=tensor([1]), response_time=tensor([3]))
+    Examples:
+        >>> timelines = torch.tensor([[[0.0, 0, 1, 2], [0, 1, 2, 1]]])
+        >>> SelfTerminatingScan(threshold=3, noise=0).judge(timelines)
+        Judgement(choice=tensor([1]), response_time=tensor([3]))
     """
 
     def __init__(

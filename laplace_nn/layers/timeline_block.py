@@ -19,10 +19,11 @@ class TimelineBlock(Block):
         scales, dt, stateful, learnable: as for `WorkingMemory`.
         bias: learn `b`.
 
-    >>> import torch
-    >>> block = TimelineBlock(3, 16, Timescales(2, 1000, 12))
-    >>> block(torch.randn(4, 500, 3)).shape
-    torch.Size([4, 500, 16])
+    Examples:
+        >>> import torch
+        >>> block = TimelineBlock(3, 16, Timescales(2, 1000, 12))
+        >>> block(torch.randn(4, 500, 3)).shape
+        torch.Size([4, 500, 16])
     """
 
     def __init__(

@@ -17,12 +17,13 @@ class WorkingMemory(Recurrent):
         stateful: continue from one call to the next.
         learnable: train the taus.
 
-    >>> import torch
-    >>> from laplace_nn import Timescales
-    >>> pulse = torch.zeros(1, 200, 1)
-    >>> pulse[0, 0] = 1
-    >>> WorkingMemory(Timescales(5, 125, 3))(pulse)[0, :, 0].argmax(0)
-    tensor([  5,  25, 125])
+    Examples:
+        >>> import torch
+        >>> from laplace_nn import Timescales
+        >>> pulse = torch.zeros(1, 200, 1)
+        >>> pulse[0, 0] = 1
+        >>> WorkingMemory(Timescales(5, 125, 3))(pulse)[0, :, 0].argmax(0)
+        tensor([  5,  25, 125])
     """
 
     _exposed = False

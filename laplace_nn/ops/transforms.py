@@ -2,10 +2,11 @@
 
 A transform is `[...,L]`, sampled at `rates` `[L]`. An event at distance a is `exp(-s a)`.
 
->>> rates = torch.tensor([0.1, 0.2])
->>> two, five = translate(torch.ones(2), rates, 2), translate(torch.ones(2), rates, 5)
->>> torch.allclose(subtract(five, two), torch.exp(-3 * rates))
-True
+Examples:
+    >>> rates = torch.tensor([0.1, 0.2])
+    >>> two, five = translate(torch.ones(2), rates, 2), translate(torch.ones(2), rates, 5)
+    >>> torch.allclose(subtract(five, two), torch.exp(-3 * rates))
+    True
 """
 
 import torch

@@ -54,7 +54,7 @@ class VideoMemory:
     Attributes:
         path: The file that it was last loaded from or saved to.
 
-    Example:
+    Examples:
         >>> import torch
         >>> hotel, paris, london = torch.eye(3)
         >>> memory = VideoMemory(fps=1)
