@@ -9,27 +9,19 @@ import laplace_nn
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXAMPLES = [
-    "README.md",
-    *(
-        f"docs/{name}.md"
-        for name in (
-            "start/tutorial",
-            "layers/episodic-memory",
-            "layers/future",
-            "layers/training",
-            "reference/memory-files",
-        )
-    ),
-]
 
 
-@pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
+    """A `py` block is one that needs the reader's own files, and is only compiled."""
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
-    assert blocks
-    exec(compile("\n".join(blocks), page, "exec"), {"__name__": "example"})
+    monkeypatch.setenv("LAPLACE_NN_CACHE", str(tmp_path / "cache"))
+    text = page.read_text("utf-8")
+    for block in re.findall(r"```py\n(.*?)```", text, re.DOTALL):
+        compile(block, page.name, "exec")
+    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    assert blocks or "```bash" in text
+    exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "example"})
 
 
 def anchors(page):
@@ -51,4 +43,6 @@ def test_the_readme_lists_every_page_and_the_reference_every_class():
         (ROOT / "docs/reference/api.md").read_text("utf-8"),
     )
     assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
-    assert [name for name in laplace_nn.__all__ if f"`{name}" not in reference] == []
+    assert [
+        name for name in laplace_nn.__all__ if f"::: laplace_nn.{name}\n" not in reference
+    ] == []

@@ -195,7 +195,7 @@ class LaplaceRNN(LaplaceModule):
         shape = (len(self.mixers), rows, self.hidden_size)
         if isinstance(hidden, Hidden) and hidden.state:
             # A change through a view, such as `hidden[0].zero_()`, has not reached the memory.
-            shown = hidden.as_subclass(Tensor).reshape(-1, *hidden.state[-1].shape[::2])
+            shown = hidden.reshape(-1, *hidden.state[-1].shape[::2])
             last = hidden.state[-1].transpose(0, 1).to(shown)
             _insist((shown == last) | last.isnan(), wait=False)
             return hidden.state
@@ -203,7 +203,7 @@ class LaplaceRNN(LaplaceModule):
             raise ValueError(f"state must have shape {list(shape)}; got {list(hidden.shape)}")
         if hidden.requires_grad and hidden.is_leaf:
             raise ValueError("an initial state cannot be learned; put a learned step before x")
-        _insist(hidden.as_subclass(Tensor) == 0, wait=True)
+        _insist(hidden == 0, wait=True)
         return None
 
     def _run_packed(
