@@ -28,7 +28,7 @@ class Search(NamedTuple):
 
 SEARCHES = {
     "shakespeare": Search((0.001, 0.003), 250),
-    "induction": Search((0.001, 0.003), 300),
+    "induction": Search((0.002, 0.006), 300),
     "event_mnist": Search((0.002, 0.006), 200),
     "physionet": Search((0.002, 0.006), 300, ("data.splits=[1]",)),
     "learned_retrieval": Search((0.003, 0.01), 200),
@@ -43,7 +43,7 @@ def run(folder: Path, *overrides: str) -> Results:
 
 
 def search(folder: Path, plan: Search, *shared: str) -> tuple[float, dict[str, Any]]:
-    """The rate that is best on validation, and the record of its search."""
+    """The rate that is best on validation, or the higher in a tie, and the search's record."""
     short = "test=false", "training.epochs=1", f"training.steps_per_epoch={plan.steps}"
     trials = {
         rate: run(
@@ -54,10 +54,8 @@ def search(folder: Path, plan: Search, *shared: str) -> tuple[float, dict[str, A
     }
     choose = min if trials[plan.rates[0]]["metric"] == "cross_entropy" else max
     scores = {f"{rate:g}": round(trial["validation"], 5) for rate, trial in trials.items()}
-    return choose(trials, key=lambda rate: trials[rate]["validation"]), {
-        "steps": plan.steps,
-        "validation": scores,
-    }
+    best = choose(sorted(trials, reverse=True), key=lambda rate: trials[rate]["validation"])
+    return best, {"steps": plan.steps, "validation": scores}
 
 
 def record(path: Path, model: str, shared: dict[str, Any], results: Results) -> None:

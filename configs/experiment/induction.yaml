@@ -17,14 +17,15 @@ data:
   # Longer tests are left out. null is no limit.
   test_longest: ${oc.select:longest.${model},null}
 longest: {attention: 4096, lstm: 16384, mamba2: 16384}
-training: {epochs: 4, steps_per_epoch: 250, batch_size: 8, weight_decay: 0.0, final_rate: 0.1}
+# 256 steps can be solved with a leaky write gate. Decay keeps the loss pressing until it is shut.
+training: {epochs: 4, steps_per_epoch: 250, batch_size: 8, weight_decay: 0.5, final_rate: 0.1}
 
 backbone: {width: 64, layers: 2, hidden: 0}
 model: mixer
 models:
   mixer:
     _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
-    learning_rate: 0.001
+    learning_rate: 0.006
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.LaplaceMixer

@@ -14,11 +14,21 @@ data:
   splits_url: https://raw.githubusercontent.com/mims-harvard/Raindrop/main/P12data/splits
   splits: [1, 2, 3, 4, 5]
   # Measurements within one window of so many minutes make one step.
-  window: 180
+  window: 360
 # 149 steps are one pass over the 9,590 training stays.
-training: {epochs: 5, steps_per_epoch: 149, batch_size: 64, weight_decay: 0.1, final_rate: 0.0}
+training:
+  epochs: 5
+  steps_per_epoch: 149
+  batch_size: 64
+  weight_decay: ${oc.select:decay.${model},1.0}
+  final_rate: 0.0
+  # Networks that are trained side by side, and averaged.
+  members: 3
+decay: {logistic: 0.1}
 
-backbone: {width: 64, layers: 1, hidden: 128, dropout: 0.1}
+# A last norm would hide how far from normal a patient is.
+backbone: {width: 64, layers: 1, hidden: 128, dropout: 0.2, last_norm: false}
+dropout: {feature: 0.15, answer: 0.5}
 # Of the features that tell the time, in hours: the shortest, the longest, and how many.
 periods: [12, 192, 3]
 model: mixer
@@ -28,16 +38,20 @@ models:
     learning_rate: 0.003
     backbone: ${backbone}
     periods: ${periods}
+    feature_dropout: ${dropout.feature}
+    answer_dropout: ${dropout.answer}
     mixer:
       _target_: laplace_nn.LaplaceMixer
       _partial_: true
-      dt: 3.0
-      reach: 48
+      dt: 6.0
+      reach: 96
   lstm:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
     learning_rate: 0.003
     backbone: ${backbone}
     periods: ${periods}
+    feature_dropout: ${dropout.feature}
+    answer_dropout: ${dropout.answer}
     mixer:
       _target_: laplace_nn.experiments.benchmarks.peers.LSTM
       _partial_: true
@@ -47,6 +61,8 @@ models:
     learning_rate: 0.003
     backbone: ${backbone}
     periods: ${periods}
+    feature_dropout: ${dropout.feature}
+    answer_dropout: ${dropout.answer}
     mixer:
       _target_: laplace_nn.experiments.benchmarks.peers.Attention
       _partial_: true
@@ -56,16 +72,18 @@ models:
     learning_rate: 0.003
     backbone: ${backbone}
     periods: ${periods}
+    feature_dropout: ${dropout.feature}
+    answer_dropout: ${dropout.answer}
     mixer:
       _target_: laplace_nn.experiments.benchmarks.peers.Mamba2
       _partial_: true
       state_size: 72
-      chunk_size: 16
+      chunk_size: 8
   logistic:
     _target_: laplace_nn.experiments.benchmarks.classifiers.SummaryClassifier
     learning_rate: 0.003
   mlp:
     _target_: laplace_nn.experiments.benchmarks.classifiers.SummaryClassifier
     learning_rate: 0.003
-    hidden: 180
+    hidden: 208
     dropout: 0.5

@@ -16,7 +16,7 @@ from laplace_nn.ops.mixer import compiled, fading, scan, units
 from laplace_nn.ops.mixer.chunked import Parts
 from laplace_nn.ops.mixer.steps import Packing, convolve
 
-State = tuple[Tensor, Tensor, Tensor, Tensor]
+State = tuple[Tensor, ...]
 
 _GAIN = 0.5  # of the first weights; the norms undo it, so smaller ones just learn faster
 _OCTAVES = 11  # by default
@@ -41,10 +41,10 @@ class LaplaceMixer(LaplaceModule):
 
     A step counts as one event, whatever its gap. The pointer is a bump on a logarithmic axis of
     age, with a centre that is read from the input and a learned width and negative surround. To it
-    is added a share of the mean of all that was written, which never fades. Queries, keys, values,
-    the write gate and the pointer see the last four steps. The recall is normalised, added to a
-    direct path, gated, normalised again and projected. Put a norm before the layer and a residual
-    connection around it, as for attention.
+    is added a share of the mean of all that was written, which never fades. Short convolutions
+    before and after the projection show all of these the last seven steps. The recall is
+    normalised, added to a direct path, gated, normalised again and projected. Put a norm before
+    the layer and a residual connection around it, as for attention.
 
     Args:
         d_model: the size of the last axis.
@@ -87,6 +87,7 @@ class LaplaceMixer(LaplaceModule):
         # What is convolved: queries, keys, values, and each head's write gate, centre and share.
         self._sizes = [keys, keys, values, *[self.heads] * 3]
         features = sum(self._sizes)
+        self.input_taps = nn.Parameter(torch.empty(units.TAPS, d_model))
         self.in_proj = nn.Linear(d_model, features + values)  # and the output gate
         self.taps = nn.Parameter(torch.empty(units.TAPS, features))
         self.offsets = nn.Parameter(torch.empty(features))
@@ -102,33 +103,41 @@ class LaplaceMixer(LaplaceModule):
     def reset_parameters(self) -> None:
         """Start the last head on what followed what, and the others as averages of the recent past.
 
-        In the last head a query is the present step and a key the one before, through the same
-        projection. Its recall is normalised however faint, its gate is ajar, and its output is the
-        way back from its values. From unrelated weights, recall by content is found only after a
-        long plateau; in every head, that start would be noise to a model that needs none.
+        Half of the input's features start mixed over time, and the last head reads only the rest.
+        Its query is the present step and its key the one before, through the same projection. Its
+        recall is normalised however faint, its gates are ajar, and its output is the way back from
+        its values. From unrelated weights, recall by content is found only after a long plateau;
+        in every head, that start would be noise to a model that needs none.
         """
         last_keys, last_values = slice(-self.key_size, None), slice(-self._value_size, None)
+        mixed = self.d_model // 2
+        nn.init.normal_(self.input_taps, std=0.6)[:, mixed:] = 0
+        self.input_taps[-1] = 1
         weight = nn.init.normal_(self.in_proj.weight, std=_GAIN / math.sqrt(self.d_model))
         queries, keys, values, *_ = weight[: sum(self._sizes)].split(self._sizes)
-        for part in (queries, values):  # through float32, since QR refuses half precision
-            part.copy_(nn.init.orthogonal_(torch.empty_like(part, dtype=torch.float32), _GAIN))
+        for part, last in ((queries, last_keys), (values, last_values)):
+            _orthogonal(part)[last] = 0
+            _orthogonal(part[last, mixed:])
         keys.copy_(queries)
+        weight[last_values] *= 0.2  # of the output gate
         nn.init.zeros_(self.in_proj.bias)[last_values] = 0.3
 
         taps = nn.init.uniform_(self.taps, -0.5, 0.5).split(self._sizes, 1)
         query_taps, key_taps = (part[:, last_keys] for part in taps[:2])
         for part, tap in ((query_taps, -1), (key_taps, -2), (taps[4], -1), (taps[5], -1)):
             part.mul_(0.1)[tap] += 1
-        back = (values * taps[2][-1, :, None]).T[:, last_values]
-        nn.init.normal_(self.out_proj.weight, std=0.11 / math.sqrt(len(values)))[:, last_values] = (
-            back
-        )
+        taps[2][:, last_values].mul_(0.25)[-1] += 1
+        taps[3][:, -1] *= 0.5
+        nn.init.normal_(self.out_proj.weight, std=0.11 / math.sqrt(len(values)))
+        self.out_proj.weight[:, last_values] = 0.5 * (values.T * taps[2][-1])[:, last_values]
+        for part in (self.input_taps, self.taps):
+            part /= units.TAP_GAIN
 
         *matching, direct, write, centre, share = self.offsets.split(self._sizes)
         for part in matching:
             part.fill_(0.3)[last_keys] = 0
-        direct.uniform_(-0.5, 0.5)
-        write.fill_(1)
+        direct.uniform_(-0.5, 0.5)[last_values] = 0
+        write.fill_(1)[-1] = 0.5
         centre.copy_(4 * torch.linspace(1, 0, self.heads).flip(0) ** 1.5)
         share.fill_(-2)[-1] = 2
         nn.init.zeros_(self.log_width)
@@ -184,12 +193,8 @@ class LaplaceMixer(LaplaceModule):
 
     def initial_state(self, batch_size: int) -> State:
         """The state before any input."""
-        like = self.rates
-        state, recent, written, output = (
-            like.new_zeros(batch_size, *shape)  # type: ignore[arg-type]
-            for shape in self._shapes.values()
-        )
-        return state, recent, written, output
+        shapes = self._shapes.values()
+        return tuple(self.rates.new_zeros(batch_size, *shape) for shape in shapes)  # type: ignore[arg-type]
 
     def attention(self, x: Tensor, dt: checks.Times | None = None, content: bool = True) -> Tensor:
         """Where each head looks: the weight of step u in the recall at step t, `[B,heads,t,u]`.
@@ -201,7 +206,9 @@ class LaplaceMixer(LaplaceModule):
         rows, steps, _ = x.shape
         size = 4 * rows * steps**2 * (len(self.rates) + self.heads) * self.rates.itemsize
         checks.fits("a map of attention", size, x.device, "pass fewer steps or rows")
-        parts = self._prepare(self.in_proj(x), self.initial_state(rows), gaps, None, packing).parts
+        state = self.initial_state(rows)
+        z, _ = self._project(x, state, None, packing)
+        parts = self._prepare(z, state, gaps, None, packing).parts
         with full_precision(x):
             times = self.rates.new_ones(1, steps) if gaps is None else gaps
             kernel = fading.fade(fading.lags(times)[..., None] * self.rates)
@@ -251,6 +258,7 @@ class LaplaceMixer(LaplaceModule):
             state=(self.heads, self.key_size, len(rates), self._value_size),  # F(s) of k (x) v
             recent=(units.TAPS - 1, sum(self._sizes)),
             written=(self.heads,),
+            recent_inputs=(units.TAPS - 1, self.d_model),
             output=(self.d_model,),
         )
         self._clear_state()
@@ -282,14 +290,14 @@ class LaplaceMixer(LaplaceModule):
         state, reset = self._start(x, state), checks.reset(x, reset)
         if not is_symbolic(x.numel()) and not x.numel():
             return x.clone(), state
-        z = self.in_proj(x)
+        cuts = reset if packing is None or reset is None else packing.pack_resets(reset)
+        z, inputs = self._project(x, state, cuts, packing)
         if gaps is None and reset is None and compiled.takes_step(z, state, self._kernel_sizes):
             weights = self.taps, self.offsets, self.log_width, self.surround, self.log_scale
             constants = *weights, self.recall_gain, self.kept, self.inverse
             y, after = compiled.step(z, state[:3], constants, self._kernel_sizes, in_place)
             y = self.out_proj(y)
-            return y, (after[0], after[1], after[2], y[:, 0].clone())
-        cuts = reset if packing is None or reset is None else packing.pack_resets(reset)
+            return y, (*after, inputs, y[:, 0].clone())
 
         # 1. What to write, what to ask, and where to look.
         parts, gaps, direct, gate, recent, written = self._prepare(z, state, gaps, cuts, packing)
@@ -301,8 +309,15 @@ class LaplaceMixer(LaplaceModule):
         y = direct.addcmul(y, self.recall_gain.to(y.dtype)) * functional.silu(gate)
         y = self.out_proj(_normalised(y, units.EPSILON))
         if packing is not None:
-            y = hold(packing.unpack(y), packing.real, reset, state[3])
-        return y, (memory, recent, written, y[:, -1].to(memory.dtype, copy=True))
+            y = hold(packing.unpack(y), packing.real, reset, state[-1])
+        return y, (memory, recent, written, inputs, y[:, -1].to(memory.dtype, copy=True))
+
+    def _project(
+        self, x: Tensor, state: State, reset: Tensor | None, packing: Packing | None
+    ) -> tuple[Tensor, Tensor]:
+        """The filtered and projected input, and the next state of its filter."""
+        seen, inputs = convolve(x, state[3], self.input_taps, None, packing, reset)
+        return self.in_proj(seen.to(x.dtype).contiguous()), inputs
 
     def _prepare(
         self,
@@ -312,12 +327,10 @@ class LaplaceMixer(LaplaceModule):
         reset: Tensor | None,
         packing: Packing | None,
     ) -> _Prepared:
-        memory, recent, written, _ = state
+        memory, recent, written, *_ = state
         z, gate = z.split([sum(self._sizes), self._sizes[2]], -1)
-        count = None if packing is None else packing.rank[:, -1:]
-        seen, recent = convolve(z, recent, self.taps, self.offsets, count, reset)
+        seen, recent = convolve(z, recent, self.taps, self.offsets, packing, reset)
         queries, keys, direct, *others = seen.to(z.dtype).split(self._sizes, -1)
-        direct = functional.silu(direct)
         with full_precision(z):
             queries, keys, values, write, centre, share = (
                 part.to(memory.dtype).unflatten(-1, (self.heads, -1))
@@ -329,8 +342,9 @@ class LaplaceMixer(LaplaceModule):
                 steps = torch.ones_like(reset, dtype=memory.dtype) if gaps is None else gaps
                 gaps = torch.where(reset, fading.FOREVER, steps)
             total = scan.running_total(write[..., 0], written, None if reset is None else gaps)
-            distance = (self.octaves - centre) * self.log_width.neg().exp()[:, None]
-            pointer = (-0.5 * distance.square()).softmax(-1)
+            # A Gaussian over the octaves, less the centre's own square, which the softmax cancels.
+            slopes = (-2 * self.log_width).exp()[:, None] * self.octaves
+            pointer = (centre.sub(self.octaves, alpha=0.5) * slopes).softmax(-1)
             share = share.sigmoid()
             own, beside = (functional.hardshrink(pointer, 1e-12) @ self.inverse).chunk(2, -1)
             bump = own.addcmul(beside, self.surround[:, None], value=-1) * (1 - share)
@@ -362,3 +376,8 @@ class LaplaceMixer(LaplaceModule):
 
 def _normalised(x: Tensor, floor: float) -> Tensor:
     return functional.layer_norm(x, x.shape[-1:], eps=floor)
+
+
+def _orthogonal(weight: Tensor) -> Tensor:
+    """Fill `weight` through float32, since QR refuses half precision."""
+    return weight.copy_(nn.init.orthogonal_(torch.empty_like(weight, dtype=torch.float32), _GAIN))

@@ -1,4 +1,5 @@
 import copy
+import importlib
 import itertools
 from pathlib import Path
 
@@ -19,8 +20,8 @@ def trained(d_model=6, **settings):
     """With weights that are nothing special."""
     mixer = LaplaceMixer(d_model, **{"reach": 64, "heads": 2, "key_size": 3, **settings})
     with torch.no_grad():
-        for weight in mixer.parameters():
-            weight.add_(0.3 * torch.randn_like(weight))
+        for name, weight in mixer.named_parameters():
+            weight.add_((0.08 if "taps" in name else 0.3) * torch.randn_like(weight))
     return mixer
 
 
@@ -39,12 +40,16 @@ def literally(mixer, x, gaps):
     weights = {name: value.double() for name, value in mixer.named_parameters()}
     heads, steps, count = mixer.heads, len(x), len(mixer.octaves)
     taps, gaps = weights["taps"], gaps.double() / mixer.dt
-    projected = x.double() @ weights["in_proj.weight"].T + weights["in_proj.bias"]
+
+    def filtered(signal, taps):
+        padded = functional.pad(signal, (0, 0, 3, 0))
+        return sum(padded[tap : tap + steps] * 4 * taps[tap] for tap in range(4))
+
+    x = filtered(x.double(), weights["input_taps"])
+    projected = x @ weights["in_proj.weight"].T + weights["in_proj.bias"]
     z, gate = projected.tensor_split([taps.shape[1]], 1)
-    padded = functional.pad(z, (0, 0, 3, 0))
-    seen = sum(padded[tap : tap + steps] * taps[tap] for tap in range(4)) + weights["offsets"]
+    seen = filtered(z, taps) + weights["offsets"]
     q, k, direct, write, centre, share = seen.split(mixer._sizes, 1)
-    direct = functional.silu(direct)
     q, k, v = (part.view(steps, heads, -1) for part in (q, k, direct))
     write, share = write.relu(), share.sigmoid()
     distance = (centre[..., None] - torch.arange(count)) / weights["log_width"].exp()[:, None]
@@ -165,6 +170,17 @@ def test_the_default_state_is_small_and_fixed():
     mixer = LaplaceMixer(128)
     sizes = {sum(p.nbytes for p in mixer.scan(torch.ones(1, steps, 128))[1]) for steps in (1, 99)}
     assert len(sizes) == 1 and sizes.pop() <= 160_000
+
+
+def test_a_gpu_gets_few_operators_and_no_float64(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    count = importlib.import_module("count_operators").count_operators
+    mixer, x = LaplaceMixer(128).to("meta"), torch.empty(8, 2048, 128, device="meta")
+    mask = torch.empty(8, 2048, dtype=torch.bool, device="meta")
+    plain = count(lambda: mixer(x.requires_grad_()))
+    assert plain.operators <= 200 and plain.bytes_written <= 1.2e9
+    for seen in (plain, count(lambda: mixer(x, mask, mask))):
+        assert seen.float64_operators == seen.host_copies == 0
 
 
 def test_the_output_sees_the_present_and_not_the_future():

@@ -19,14 +19,20 @@ class Backbone(nn.Module):
     """
 
     def __init__(
-        self, mixer: MakeMixer, width: int, layers: int, hidden: int, dropout: float = 0.0
+        self,
+        mixer: MakeMixer,
+        width: int,
+        layers: int,
+        hidden: int,
+        dropout: float = 0.0,
+        last_norm: bool = True,
     ) -> None:
         super().__init__()
         self.width, layers = checks.count("width", width), checks.count("layers", layers)
         self.layers = nn.ModuleList(
             _Layer(mixer(width), width, hidden, dropout, layers) for _ in range(layers)
         )
-        self.norm = nn.LayerNorm(width, bias=False)
+        self.norm = nn.LayerNorm(width, bias=False) if last_norm else nn.Identity()
 
     def forward(self, x: Tensor, dt: Tensor | None = None) -> Tensor:
         for layer in self.layers:

@@ -15,6 +15,9 @@ class EventClassifier(nn.Module):
 
     Every mixer is told the time alike: by sines and cosines of the gap and of the time elapsed, at
     `periods` (shortest, longest, count). With `periods=None` only `dt` tells it.
+
+    For small data, `feature_dropout` hides an input feature from a whole sequence, and with
+    `answer_dropout` the outputs pass through a GELU and dropout, as an MLP's hidden units do.
     """
 
     periods: Tensor
@@ -26,22 +29,24 @@ class EventClassifier(nn.Module):
         mixer: MakeMixer,
         backbone: dict[str, Any],
         periods: tuple[float, float, int] | None,
-        input_dropout: float = 0.0,
+        feature_dropout: float = 0.0,
+        answer_dropout: float = 0.0,
     ) -> None:
         super().__init__()
         shortest, longest, count = periods or (1, 1, 0)
         low, high = (math.log10(checks.positive("a period", end)) for end in (shortest, longest))
         self.register_buffer("periods", torch.logspace(low, high, count), persistent=False)
         self.backbone = Backbone(mixer, **backbone)
-        self.dropout = nn.Dropout(input_dropout)
+        self.dropout = nn.Dropout1d(feature_dropout)
         self.embed = nn.Linear(features + 4 * count, self.backbone.width)
-        self.answer = nn.Linear(2 * self.backbone.width, classes)
+        inner = [nn.GELU(), nn.Dropout(answer_dropout)] if answer_dropout else []
+        self.answer = nn.Sequential(*inner, nn.Linear(2 * self.backbone.width, classes))
 
     def forward(self, x: Tensor, dt: Tensor) -> Tensor:
         """Logits `[B,classes]` from `x [B,T,features]`. `dt [B,T]` is 0 after a row's end."""
         times = torch.stack([dt, dt.cumsum(1)], -1)
         angles = (2 * math.pi * times[..., None] / self.periods).flatten(2)
-        events = torch.cat([self.dropout(x), angles.sin(), angles.cos()], -1)
+        events = torch.cat([self.dropout(x.mT).mT, angles.sin(), angles.cos()], -1)
         y = self.backbone(self.embed(events), dt)
         real = dt > 0
         lengths = real.sum(1)

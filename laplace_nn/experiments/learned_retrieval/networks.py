@@ -10,6 +10,7 @@ from laplace_nn.core.timescales import Timescales
 from laplace_nn.experiments.benchmarks import peers
 from laplace_nn.layers.episodic_block import EpisodicBlock
 from laplace_nn.layers.laplace_mixer import LaplaceMixer
+from laplace_nn.ops.mixer.units import TAP_GAIN
 
 
 class Episodic(nn.Module):
@@ -49,8 +50,9 @@ class Associative(EpisodicBlock):
 class Mixer(nn.Module):
     """One `LaplaceMixer` with one head, and the head starts that the episodic block has.
 
-    Its keys are the change from a step to the next, which is `transient` writing. It starts as a
-    plain recall by age: with an open gate, a faint direct path and no unit that never fades.
+    Its convolutions count steps and not time, so they are held: keys are the change from a step to
+    the next, which is `transient` writing, and all else sees the present step. It starts as a plain
+    recall by age, with an open gate, a faint direct path and no unit that never fades.
     """
 
     def __init__(self, in_features: int, item_size: int, reach: float) -> None:
@@ -59,22 +61,17 @@ class Mixer(nn.Module):
         self.mixer = mixer = LaplaceMixer(in_features, reach, heads=1, key_size=item_size)
         sizes = mixer._sizes  # queries, keys, values, write gate, centre, share; the gate follows
         with torch.no_grad():
-            _, keys, direct, write, *_ = mixer.taps.split(sizes, 1)
-            keys.copy_(torch.tensor([[0], [0], [1], [-1]]))
-            direct.copy_(torch.tensor([[0], [0], [0], [1]]))
-            mixer.offsets.split(sizes)[2].fill_(3)  # where SiLU is straight
-            mixer.out_proj.weight.copy_(mixer.in_proj.weight[2 * item_size : sum(sizes[:3])].T)
+            for taps in (mixer.input_taps, mixer.taps):
+                taps.requires_grad_(False).zero_()[-1] = 1 / TAP_GAIN
+            _, key_taps, _, _, centre_taps, _ = mixer.taps.split(sizes, 1)
+            key_taps[-2], key_taps[-1] = 1 / TAP_GAIN, -1 / TAP_GAIN
+            centre_taps *= 3  # the centre has octaves to go, and so needs a longer lever
+            queries, keys, values, *_ = mixer.in_proj.weight.zero_()[: sum(sizes)].split(sizes)
+            keys.copy_(nn.init.orthogonal_(queries, 0.5))
+            mixer.out_proj.weight.copy_(nn.init.orthogonal_(values, 0.5).T)
             mixer.recall_gain.fill_(3)
-            for weight in (write, mixer.in_proj.weight[sum(sizes[:3]) :]):
-                weight.zero_()
             mixer.in_proj.bias[sum(sizes) :] = 2
             mixer.offsets[-1] = -20
-            mixer.taps[-1, -2] = 3  # the centre has octaves to go, and so needs a longer lever
-        mixer.taps.register_hook(self._hold_keys)
-
-    def _hold_keys(self, gradient: Tensor) -> Tensor:
-        keys = torch.arange(self.item_size, 2 * self.item_size, device=gradient.device)
-        return gradient.index_fill(1, keys, 0)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.mixer(x)[:, -1, : self.item_size]

@@ -10,7 +10,7 @@ import torch
 
 from laplace_nn.ops.cpu.program import Array, Compiled, Program, Value
 from laplace_nn.ops.mixer.compiled import TILE, Sizes
-from laplace_nn.ops.mixer.units import EPSILON, QUIET, TAPS
+from laplace_nn.ops.mixer.units import EPSILON, QUIET, TAP_GAIN, TAPS
 
 
 class _Step:
@@ -41,12 +41,9 @@ class _Step:
         with self.program.loop(features) as at:
             window = [old.scalar(at + tap * features) for tap in range(TAPS - 1)] + [z.scalar(at)]
             terms = (x * self.taps.scalar(at + tap * features) for tap, x in enumerate(window))
-            self.seen[at] = reduce(add, terms, self.offsets.scalar(at))
+            self.seen[at] = reduce(add, terms) * TAP_GAIN + self.offsets.scalar(at)
             for tap, x in enumerate(window[1:]):
                 new[at + tap * features] = x
-        values = self.seen + 2 * self.sizes.heads * self.sizes.key_size
-        with self.program.loop(self.sizes.heads * self.sizes.value_size, self.program.lanes) as at:
-            values[at] = self.silu(values[at])
 
     def point(self, row: Value, head: Value) -> tuple[Value, list[Value]]:
         """The head's write gate, and its pointer as a weight for each rate."""

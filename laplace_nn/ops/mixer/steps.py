@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from laplace_nn.ops.inspection import is_symbolic
 from laplace_nn.ops.mixer.compiled import plainly_on_host
+from laplace_nn.ops.mixer.units import TAP_GAIN
 
 
 class Packing(NamedTuple):
@@ -45,31 +46,33 @@ def convolve(
     x: Tensor,
     recent: Tensor,
     taps: Tensor,
-    bias: Tensor,
-    count: Tensor | None,
+    bias: Tensor | None,
+    packing: Packing | None,
     reset: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     """Filter each feature of `x` `[B,T,N]` causally with its `taps` `[W,N]`, oldest first.
 
-    `recent` `[B,W-1,N]` are the inputs before `x`. The second result is the same after the first
-    `count` `[B,1]` steps of each row, or after all.
+    `recent` `[B,W-1,N]` are the inputs before `x`. The second result is the same after each
+    row's last real step.
     """
-    steps, earlier = x.shape[1], len(taps) - 1
+    steps, earlier, taps = x.shape[1], len(taps) - 1, taps * TAP_GAIN
     whole = torch.cat([recent.to(x.dtype), x], 1)
     if reset is not None:
         sequence = functional.pad(reset.cumsum(1), (earlier, 0))
-        y = bias.addcmul(x, taps[-1])
+        y = x * taps[-1] if bias is None else bias.addcmul(x, taps[-1])
         for tap in range(earlier):
             same = sequence[:, tap : tap + steps] == sequence[:, earlier:]
             y = y.addcmul(whole[:, tap : tap + steps] * same[..., None], taps[tap])
         whole = whole * (sequence == sequence[:, -1:])[..., None]
     elif not is_symbolic(steps) and steps == 1:
-        y = (whole * taps).sum(1, keepdim=True) + bias
+        y = (whole * taps).sum(1, keepdim=True)
+        y = y if bias is None else y + bias
     else:
         y = (_Filter.apply if plainly_on_host(whole, taps) else _filter)(whole, taps, bias)
-    if count is None:
+    if packing is None:
         return y, whole[:, -earlier:].to(recent.dtype, copy=True)
-    return y, _rows(whole, count + torch.arange(earlier, device=x.device)).to(recent.dtype)
+    last = packing.rank[:, -1:] + torch.arange(earlier, device=x.device)
+    return y, _rows(whole, last).to(recent.dtype)
 
 
 def _filter(x: Tensor, taps: Tensor, bias: Tensor | None) -> Tensor:
@@ -83,13 +86,14 @@ class _Filter(torch.autograd.Function):
     """On a CPU, torch's own backward pass takes thirty times as long as the forward one."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, taps: Tensor, bias: Tensor) -> Tensor:
+    def forward(ctx: Any, x: Tensor, taps: Tensor, bias: Tensor | None) -> Tensor:
         ctx.save_for_backward(x, taps)
         return _filter(x, taps, bias)
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         (x, taps), steps = ctx.saved_tensors, slope.shape[1]
         padded = functional.pad(slope, (0, 0, len(taps) - 1, len(taps) - 1))
         by_tap = [(slope * x[:, tap : tap + steps]).sum((0, 1)) for tap in range(len(taps))]
-        return _filter(padded, taps.flip(0), None), torch.stack(by_tap), slope.sum((0, 1))
+        by_bias = slope.sum((0, 1)) if ctx.needs_input_grad[2] else None
+        return _filter(padded, taps.flip(0), None), torch.stack(by_tap), by_bias

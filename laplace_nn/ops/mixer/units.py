@@ -13,7 +13,9 @@ from torch.nn import functional
 
 from laplace_nn.ops.mixer.fading import NEVER
 
-TAPS = 4  # of the convolution before the timeline
+TAPS = 4  # of each convolution before the timeline
+# Taps are stored this much smaller. Adam moves every weight alike, and theirs have far to go.
+TAP_GAIN = 4.0
 QUIET = 1.0  # a recall of less variance than this is not scaled up
 EPSILON = 1e-5  # the same before the output
 _ORDER = 2

@@ -12,7 +12,7 @@ SIZES = {
     "shakespeare": {"vocabulary": 65},
     "induction": {"vocabulary": 16},
     "event_mnist": {"features": 1, "classes": 10},
-    "physionet": {"features": 116, "classes": 1},
+    "physionet": {"features": 224, "classes": 1},
 }
 MODELS = {
     name: {

@@ -89,7 +89,12 @@ def test_steps_and_summaries_of_a_worked_example():
     seen = records.Measurements(*map(torch.tensor, zip(*rows, strict=True)))
     x, dt = features.steps(seen, torch.zeros(2, 8), 60)
     torch.testing.assert_close(dt, torch.tensor([[1, 4, 5], [1 / 60, 0, 0]]))
-    values, known, counts = x[0, :, :108].view(3, 3, 36).unbind(1)
+    values, known, counts, far, most, least = x[0, :, :216].view(3, 6, 36).unbind(1)
+    assert [part[:, HR].tolist() for part in (far, most, least)] == [
+        [2.5, 2, 2],
+        [2.5, 2.5, 2.5],
+        [2.5, 2, 2],
+    ]
     assert values[:, [0, HR]].tolist() == [[0, 2.5], [7, 2], [5, 2]]
     assert known[:, 0].tolist() == [0, 1, 1]
     assert counts[:, HR].expm1().round().tolist() == [2, 1, 0]
@@ -107,10 +112,12 @@ def test_values_are_ranked_among_the_training_stays_alone(urls):
     np.testing.assert_allclose(scores, norm.ppf((rankdata(values) - 0.5) / 10), atol=1e-5)
 
 
-def test_the_area_is_over_all_batches():
-    risks, died, area = torch.rand(50), torch.rand(50) < 0.3, Area(precision=False)
-    for rows in torch.stack([risks, died], 1).split(7):
+@pytest.mark.parametrize("alone", [False, True])
+def test_the_area_is_over_all_batches(alone):
+    both, died, area = torch.rand(2, 50), torch.rand(50) < 0.3, Area(False, alone)
+    for rows in torch.stack([*both, died], 1).split(7):
         area.update(rows)
+    risks = both[int(alone)]
     pairs = mannwhitneyu(risks[died], risks[~died]).statistic / (died.sum() * (~died).sum())
     assert area.compute() == pytest.approx(float(pairs))
 

@@ -28,7 +28,7 @@ def answers(layers):
 if __name__ == "__main__":
     layers = mixers()
     for weight in layers.parameters():
-        weight.data.add_(0.2 * torch.randn_like(weight))
+        weight.data.add_(0.1 * torch.randn_like(weight))
     answers(layers)
     state = {key: value.clone() for key, value in layers.state_dict().items()}
     with Path(sys.argv[1]).open("xb") as file:

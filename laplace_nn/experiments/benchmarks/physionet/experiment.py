@@ -1,4 +1,7 @@
-"""One model is trained and scored on each split, and the scores are averaged."""
+"""A model is trained and scored on each split, and the scores are averaged.
+
+A model is `training.members` networks, each with its own start and loss, whose logits are averaged.
+"""
 
 from collections.abc import Iterator
 from copy import deepcopy
@@ -8,6 +11,7 @@ from statistics import mean
 from typing import Any
 
 import torch
+from hydra.utils import instantiate
 from lightning import seed_everything
 from omegaconf import open_dict
 from torch import Tensor, nn
@@ -27,20 +31,25 @@ _LEAST_SPREAD = 0.5  # so that standardising does not blow up a rare variable
 
 
 class Area(Metric):
-    """The area under the ROC or the precision-recall curve, from rows of a risk and a label."""
+    """The area under the ROC or the precision-recall curve.
+
+    A row holds the risk by all members, the risk by the first `alone`, and the label.
+    """
 
     rows: list[Tensor]
 
-    def __init__(self, precision: bool) -> None:
+    def __init__(self, precision: bool, alone: bool = False) -> None:
         super().__init__()
         self.area = binary_average_precision if precision else binary_auroc
+        self.alone = alone
         self.add_state("rows", [], dist_reduce_fx="cat")
 
     def update(self, rows: Tensor) -> None:
-        self.rows.append(rows.view(-1, 2))
+        self.rows.append(rows.view(-1, 3))
 
     def compute(self) -> Tensor:
-        risks, labels = dim_zero_cat(self.rows).T
+        together, first, labels = dim_zero_cat(self.rows).T
+        risks = first if self.alone else together
         if not risks.isfinite().all():
             raise ValueError("the model's risks are not all finite")
         return self.area(risks, labels.long())
@@ -48,9 +57,15 @@ class Area(Metric):
 
 class PhysioNet(Irregular):
     metric, mode = "auroc", "max"
+    network: nn.ModuleList
 
     def __init__(self, network: nn.Module, settings: dict[str, Any], stays: records.Stays) -> None:
-        super().__init__(network, settings)
+        members = checks.count("training.members", settings["training"]["members"])
+        sizes = _sizes("mixer" not in settings["network"])
+        others = (
+            instantiate(settings["network"], _convert_="all", **sizes) for _ in range(members - 1)
+        )
+        super().__init__(nn.ModuleList([network, *others]), settings)
         self.window = checks.count("data.window", settings["data"]["window"])
         self.died, self.part = stays.died, stays.parts[:, settings["data"]["split"] - 1]
         for index, name in enumerate(records.PARTS):
@@ -67,17 +82,19 @@ class PhysioNet(Irregular):
     def test_sets(self) -> dict[str, Batches]:
         return {
             prefix + area: partial(self._test, drop)
-            for prefix, drop in (("", 0.0), ("half_dropped_", 0.5))
+            for prefix, drop in (("", 0.0), ("one_member_", 0.0), ("half_dropped_", 0.5))
             for area in ("auroc", "auprc")
         }
 
     def new_score(self, name: str) -> Metric:
-        return Area(precision=name.endswith("auprc"))
+        return Area(precision=name.endswith("auprc"), alone=name.startswith("one_member"))
 
     def measure(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        logits, died = self.network(*batch[:-1])[:, 0].float() + self.prior, batch[-1].float()
-        loss = binary_cross_entropy_with_logits(logits, died, reduction="none")
-        return loss, torch.stack([logits.sigmoid(), died], 1)
+        logits = torch.cat([member(*batch[:-1]) for member in self.network], 1).float() + self.prior
+        died = batch[-1].float()[:, None]
+        loss = binary_cross_entropy_with_logits(logits, died.expand_as(logits), reduction="none")
+        risks = torch.stack([logits.mean(1), logits[:, 0]], 1).sigmoid()
+        return loss.mean(1), torch.cat([risks, died], 1)
 
     def _test(self, drop: float) -> Iterator[Batch]:
         yield from self._scaled(self._read("test", drop)).batches()
@@ -96,6 +113,11 @@ class PhysioNet(Irregular):
             x, dt = features.steps(seen, self.static[chosen], self.window)
             return Examples(x, dt, self.died[chosen])
         return Examples(features.summaries(seen, self.static[chosen]), None, self.died[chosen])
+
+
+def _sizes(summaries: bool) -> dict[str, int]:
+    size = features.SUMMARY_FEATURES if summaries else features.STEP_FEATURES
+    return {"features": size, "classes": 1}
 
 
 def physionet(run: Run) -> Results:
@@ -128,8 +150,7 @@ def _fit_split(whole: Run, split: int, stays: records.Stays) -> Results:
     seed_everything(cfg.seed, verbose=False)  # whichever splits came before
     run = Run(cfg)
     run.say(f"Split {split}")
-    size = features.SUMMARY_FEATURES if reads_summaries(cfg) else features.STEP_FEATURES
     try:
-        return fit(run, partial(PhysioNet, stays=stays), features=size, classes=1)
+        return fit(run, partial(PhysioNet, stays=stays), **_sizes(reads_summaries(cfg)))
     finally:
         run.logger.finalize("finished")

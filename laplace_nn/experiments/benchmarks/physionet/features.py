@@ -14,7 +14,7 @@ from laplace_nn.experiments.benchmarks.physionet.records import (
 
 _UNITS = 4  # kinds of intensive care
 _STATIC = 3 + 1 + _UNITS
-STEP_FEATURES = 3 * len(VARIABLES) + _STATIC
+STEP_FEATURES = 6 * len(VARIABLES) + _STATIC
 SUMMARY_FEATURES = 7 * len(VARIABLES) + _STATIC
 _TAIL = 0.001  # ranks beyond this share count alike
 
@@ -44,10 +44,11 @@ def normalise(stays: Stays, training: Tensor) -> tuple[Measurements, Tensor]:
 
 
 def steps(seen: Measurements, static: Tensor, window: int) -> tuple[Tensor, Tensor]:
-    """`x [N,T,116]` and `dt [N,T]` in hours: a step for each `window` minutes with a measurement.
+    """`x [N,T,224]` and `dt [N,T]` in hours: a step for each `window` minutes with a measurement.
 
     A step stands at its last measurement. For each variable it has the mean, or else the latest
-    one before; whether there has been any; and the logarithm of their number in this step.
+    one before; whether there has been any; the logarithm of their number in this step; how far
+    that mean is from normal; and the greatest and the least mean so far.
     """
     slots = MINUTES // window + 1
     used, step = (seen.stay * slots + seen.minute.sub(1).clamp(min=0) // window).unique(
@@ -62,7 +63,8 @@ def steps(seen: Measurements, static: Tensor, window: int) -> tuple[Tensor, Tens
     for now in range(1, shape[1]):
         means[:, now] = means[:, now].where(counts[:, now] > 0, means[:, now - 1])
     static = static[:, None].expand(-1, shape[1], -1)
-    x = torch.cat([means, counts.cumsum(1).clamp(max=1), counts.log1p(), static], -1)
+    extremes = means.abs(), means.cummax(1).values, means.cummin(1).values
+    x = torch.cat([means, counts.cumsum(1).clamp(max=1), counts.log1p(), *extremes, static], -1)
     minutes = _reduce(cell // shape[2], seen.minute.float(), shape[:2], "amax")
     kept = torch.arange(shape[1]) < lengths.clamp(min=1)[:, None]  # an empty stay has its admission
     return pack(x, (minutes + 1) / 60, kept)
