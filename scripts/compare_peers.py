@@ -28,7 +28,7 @@ class Search(NamedTuple):
 
 SEARCHES = {
     "shakespeare": Search((0.001, 0.003), 250),
-    "induction": Search((0.002, 0.006), 300),
+    "induction": Search((0.003, 0.006), 300),
     "event_mnist": Search((0.002, 0.006), 200),
     "physionet": Search((0.002, 0.006), 300, ("data.splits=[1]",)),
     "learned_retrieval": Search((0.003, 0.01), 200),
@@ -96,9 +96,10 @@ def main() -> None:
                 continue
             final = f"training.learning_rate={rate}", f"seed={seed}"
             results = run(folder / f"seed-{seed}", *chosen, *final)
+            training = compose(*chosen).training
             shared = {
                 "parameters": results["parameters"],
-                "steps": cfg.training.epochs * cfg.training.steps_per_epoch,
+                "steps": training.epochs * training.steps_per_epoch,
                 "learning_rate": rate,
                 "search": searched,
             }

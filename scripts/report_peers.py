@@ -33,6 +33,7 @@ MODELS = {
     "mamba2": Model("Mamba-2", COLOURS["blue"], "s"),
     "lstm": Model("LSTM", COLOURS["green"], "^"),
     "attention": Model("Attention", COLOURS["yellow"], "D"),
+    "scale_invariant": Model("ScaleInvariantBlock", COLOURS["red"], "*"),
     "mlp": Model("MLP", INK, "+"),
     "logistic": Model("Logistic regression"),
 }
@@ -46,7 +47,12 @@ COLUMNS = {
         "clock_0.25x": "Clock 0.25x",
         "clock_4x": "Clock 4x",
     },
-    "physionet": {"auroc": "AUROC", "auprc": "AUPRC", "half_dropped_auroc": "AUROC, half dropped"},
+    "physionet": {
+        "auroc": "AUROC",
+        "auprc": "AUPRC",
+        "one_member_auroc": "AUROC, one member",
+        "half_dropped_auroc": "AUROC, half dropped",
+    },
     "learned_retrieval": {stretch: stretch for stretch in ("1x", "2x", "4x")},
 }
 # The score in each panel of the figure, and its label.
@@ -143,7 +149,7 @@ def figure() -> Figure:
         axes.set_xlim(left=0)
         axes.yaxis.set_major_locator(MaxNLocator(5))
         axes.yaxis.set_inverted(key == "loss")
-    result.legend(legend.values(), legend, loc="outside lower center", ncols=6)
+    result.legend(legend.values(), legend, loc="outside lower center", ncols=7)
     return result
 
 

@@ -15,7 +15,13 @@ data:
   # The test also multiplies every gap by these.
   test_clocks: [0.25, 4]
 # 1,375 steps are one pass over the 55,000 training digits.
-training: {epochs: 3, steps_per_epoch: 1375, batch_size: 40, weight_decay: 0.05, final_rate: 0.0}
+training:
+  epochs: ${oc.select:passes.${model},3}
+  steps_per_epoch: 1375
+  batch_size: 40
+  weight_decay: 0.05
+  final_rate: 0.0
+passes: {scale_invariant: 1}
 
 backbone: {width: 64, layers: 2, hidden: 128}
 # Of the features that tell the time, in pixels: the shortest, the longest, and how many.
@@ -59,6 +65,19 @@ models:
       _target_: laplace_nn.experiments.benchmarks.peers.Mamba2
       _partial_: true
       state_size: 72
+  scale_invariant:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
+    learning_rate: 0.006
+    backbone: ${backbone}
+    periods: null
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.scale_invariant.ScaleInvariant
+      _partial_: true
+      features: 8
+      patterns: 48
+      kernel_size: 9
+      # Beyond the shortest gap and the longest digit at every clock, so no pattern meets an end.
+      scales: {tau_min: 0.0625, tau_max: 16384.0, n_taus: 37, order: 4}
   logistic:
     _target_: laplace_nn.experiments.benchmarks.classifiers.SummaryClassifier
     learning_rate: 0.003

@@ -18,7 +18,7 @@ data:
   test_longest: ${oc.select:longest.${model},null}
 longest: {attention: 4096, lstm: 16384, mamba2: 16384}
 # 256 steps can be solved with a leaky write gate. Decay keeps the loss pressing until it is shut.
-training: {epochs: 4, steps_per_epoch: 250, batch_size: 8, weight_decay: 0.5, final_rate: 0.1}
+training: {epochs: 4, steps_per_epoch: 500, batch_size: 8, weight_decay: 0.5, final_rate: 0.1}
 
 backbone: {width: 64, layers: 2, hidden: 0}
 model: mixer

@@ -71,7 +71,9 @@ class Mixer(nn.Module):
             mixer.out_proj.weight.copy_(nn.init.orthogonal_(values, 0.5).T)
             mixer.recall_gain.fill_(3)
             mixer.in_proj.bias[sum(sizes) :] = 2
-            mixer.offsets[-1] = -20
+            mixer.offsets[-2:] = torch.tensor([3, -20])  # a centre of 16 steps, and no share
+            mixer.log_width.fill_(-0.5)
+            mixer.surround.fill_(0.3)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.mixer(x)[:, -1, : self.item_size]

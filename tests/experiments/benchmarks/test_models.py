@@ -18,7 +18,7 @@ MODELS = {
     name: {
         model: {key: value for key, value in settings.items() if key != "learning_rate"}
         for model, settings in compose(f"experiment={name}").models.items()
-        if "mixer" in settings
+        if "mixer" in settings and model != "scale_invariant"
     }
     for name in SIZES
 }
@@ -59,6 +59,18 @@ def test_the_gaps_reach_the_answer_and_the_padding_does_not(model):
     classify = network("event_mnist", model)
     torch.testing.assert_close(classify(x, dt), classify(x[:, :7], dt[:, :7]), atol=1e-4, rtol=0)
     assert (classify(x, dt) - classify(x, 2 * dt)).abs().max() > 1e-2
+
+
+@pytest.mark.parametrize("clock", [0.25, 4])
+def test_the_scale_invariant_model_ignores_the_clock_and_not_the_rhythm(clock):
+    settings = dict(compose("experiment=event_mnist").models.scale_invariant)
+    del settings["learning_rate"]
+    classify = instantiate(settings, _convert_="all", **SIZES["event_mnist"])
+    x, dt = (-1.0) ** torch.arange(30).view(1, 30, 1), torch.randint(1, 30, (1, 30)).float()
+    faster, backwards = (
+        (classify(x, gaps) - classify(x, dt)).abs().max() for gaps in (clock * dt, dt.flip(1))
+    )
+    assert faster < 0.1 * backwards
 
 
 def test_attention_knows_the_gaps_and_not_the_start():
