@@ -61,4 +61,6 @@ def test_dynamic_quantisation(weighted_case):
     layer, x = weighted_case.build().eval(), weighted_case.input(steps=12)
     quantised = torch.ao.quantization.quantize_dynamic(copy.deepcopy(layer), {nn.Linear})
     with torch.no_grad():
-        weighted_case.assert_close(every_way(quantised, x), every_way(layer, x), 0.15)
+        # The rounding error follows the size of the whole sequence, and not that of its last step.
+        limit = 0.15 * float(layer(x).abs().max())
+        torch.testing.assert_close(every_way(quantised, x), every_way(layer, x), rtol=0, atol=limit)
