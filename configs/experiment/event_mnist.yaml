@@ -76,7 +76,7 @@ models:
       features: 8
       patterns: 48
       kernel_size: 9
-      # Beyond the shortest gap and the longest digit at every clock, so no pattern meets an end.
+      # Two octaves beyond the shortest gap and the longest digit, at every clock that is tested.
       scales: {tau_min: 0.0625, tau_max: 16384.0, n_taus: 37, order: 4}
   logistic:
     _target_: laplace_nn.experiments.benchmarks.classifiers.SummaryClassifier

@@ -81,7 +81,7 @@ class FilterBank(LaplaceModule):
             x, gaps = checks.steps(x, dt.float())
             return x, None if gaps is None else gaps.bool()
         checked = checks.steps(x, dt, wait=wait)
-        if isinstance(dt, float | int) and dt > 0 and not torch.compiler.is_compiling():
+        if not torch.compiler.is_compiling() and isinstance(dt, float | int) and dt > 0:
             self.warn_if_undersampled(dt)
             if self.scales.tau_max / dt > 10 * SLOW_STEPS and self.carried != torch.float64:
                 warnings.warn(

@@ -58,7 +58,7 @@ class Hidden(Tensor):
         with torch._C.DisableTorchFunctionSubclass():
             Tensor.__setitem__(self, index, value)
         self.state = ()
-        if rows is not None and isinstance(value, int | float) and value == 0:
+        if rows is not None and isinstance(value, (int, float)) and value == 0:
             self.state = tuple(part.index_fill(0, rows.flatten(), 0) for part in state)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:

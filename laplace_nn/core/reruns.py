@@ -3,13 +3,15 @@
 import torch
 from torch import Tensor, nn
 
+from laplace_nn.ops.inspection import is_exporting
+
 _INSTEAD = "Call `y, state = layer.scan(x, state)` there, and carry the state yourself"
 
 
 def refuse(layer: nn.Module) -> None:
     """Raise if a change to the layer's state would now be lost, or be made a second time."""
     if torch.compiler.is_compiling():
-        if torch.compiler.is_exporting():
+        if is_exporting():
             raise RuntimeError(f"export would freeze the state of a stateful layer. {_INSTEAD}")
     elif torch.jit.is_tracing():
         raise RuntimeError(f"jit.trace would freeze the state of a stateful layer. {_INSTEAD}")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from laplace_nn.ops.chunks import join, open_count, split
-from laplace_nn.ops.inspection import is_symbolic
+from laplace_nn.ops.inspection import is_exporting, is_symbolic
 from laplace_nn.ops.system import round_like
 
 # With a symbolic length the depth must be fixed: so many halvings, and then so many doublings.
@@ -125,7 +125,7 @@ def _rounds(place: Tensor, count: int) -> int:
     for rounds in range(most):
         if statically_known_true(count <= 2**rounds):
             return rounds
-    if not torch.compiler.is_exporting() and count <= 2**usual:
+    if not is_exporting() and count <= 2**usual:
         return usual
     torch._assert_async(place[-1] < 2**most, "too many steps for one traced call")
     return most

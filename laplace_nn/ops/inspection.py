@@ -20,6 +20,11 @@ def on_host(*tensors: Tensor) -> bool:
     return all(tensor.is_cpu and is_concrete(tensor) for tensor in tensors)
 
 
+def is_exporting() -> bool:
+    """`torch.export` is tracing. Under torch 2.9's `compile`, torch's own answer is always yes."""
+    return torch.compiler.is_exporting() and getattr(torch.compiler, "_is_exporting_flag", True)
+
+
 def is_symbolic(size: int) -> bool:
     """A tracer leaves this size open, and would fix it if the code branched on it."""
     if not torch.compiler.is_compiling():

@@ -89,7 +89,9 @@ class Mamba2(nn.Module):
 
     def scan(self, x: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         from transformers import DynamicCache
+        from transformers.utils.versions import require_version
 
+        require_version("transformers>=5.13", "Earlier ones forget Mamba-2's state between pieces.")
         state = DynamicCache(config=self.config) if state is None else state
         return self.mamba(x, state), state
 

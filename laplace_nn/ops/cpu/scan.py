@@ -14,7 +14,7 @@ from laplace_nn.ops.chunks import split
 from laplace_nn.ops.cpu import machine, operators  # noqa: F401 (it defines torch.ops.laplace_nn)
 from laplace_nn.ops.cpu.gradients import through_plain
 from laplace_nn.ops.cpu.layout import CHUNK, KINDS, REAL, RESET, Variant, padded, supports
-from laplace_nn.ops.inspection import is_symbolic, on_host
+from laplace_nn.ops.inspection import is_exporting, is_symbolic, on_host
 from laplace_nn.ops.masked import lag_table
 from laplace_nn.ops.methods.post import Cascade
 from laplace_nn.ops.system import System, round_like
@@ -39,7 +39,7 @@ def applies(system: System, x: Tensor, gaps: Tensor | None, state: Tensor) -> bo
     if not is_symbolic(elements := math.prod(size)) and elements < _WORTH_COMPILING:
         return False
     # An exported graph must hold standard operators.
-    if torch.compiler.is_exporting() or _transformed(tensors):
+    if is_exporting() or _transformed(tensors):
         return False
     if not torch.compiler.is_compiling() and not runs_eagerly(tensors):
         return False

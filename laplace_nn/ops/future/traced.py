@@ -11,7 +11,7 @@ from torch import Tensor
 
 from laplace_nn.ops.future import cells, stream
 from laplace_nn.ops.future.model import Model, State, Steps
-from laplace_nn.ops.inspection import is_symbolic
+from laplace_nn.ops.inspection import is_exporting, is_symbolic
 
 
 def scan(model: Model, state: State, steps: Steps) -> tuple[Tensor, State]:
@@ -23,7 +23,7 @@ def scan(model: Model, state: State, steps: Steps) -> tuple[Tensor, State]:
     if not is_symbolic(total) and total <= length:
         y, state = stream.dense_chunk(model, state, steps)
         return y.contiguous(), state
-    if torch.compiler.is_exporting():
+    if is_exporting():
         if is_symbolic(total):
             return _scanned(model, state, steps, length)
         return stream.scan(model, state, steps)

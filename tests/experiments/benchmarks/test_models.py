@@ -45,6 +45,8 @@ def test_no_model_sees_the_character_that_it_must_predict(model):
 
 @pytest.mark.parametrize("model", MODELS["induction"])
 def test_reading_in_pieces_changes_nothing(model):
+    if model == "mamba2":
+        pytest.importorskip("transformers", "5.13")
     tokens, reader = torch.randint(16, (2, 101)), network("induction", model)
     with torch.no_grad():
         torch.testing.assert_close(
@@ -66,11 +68,11 @@ def test_the_scale_invariant_model_ignores_the_clock_and_not_the_rhythm(clock):
     settings = dict(compose("experiment=event_mnist").models.scale_invariant)
     del settings["learning_rate"]
     classify = instantiate(settings, _convert_="all", **SIZES["event_mnist"])
-    x, dt = (-1.0) ** torch.arange(30).view(1, 30, 1), torch.randint(1, 30, (1, 30)).float()
+    x, dt = (-1.0) ** torch.arange(6).view(1, 6, 1), torch.tensor([[12.0, 40, 20, 12, 14, 30]])
     faster, backwards = (
         (classify(x, gaps) - classify(x, dt)).abs().max() for gaps in (clock * dt, dt.flip(1))
     )
-    assert faster < 0.1 * backwards
+    assert faster < 0.01 * backwards
 
 
 def test_attention_knows_the_gaps_and_not_the_start():
