@@ -30,7 +30,7 @@ model: mixer
 models:
   mixer:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
-    learning_rate: 0.003
+    learning_rate: 0.006
     backbone: ${backbone}
     periods: ${periods}
     mixer:
@@ -40,7 +40,7 @@ models:
       reach: 512
   lstm:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
-    learning_rate: 0.01
+    learning_rate: 0.006
     backbone: ${backbone}
     periods: ${periods}
     mixer:
@@ -49,7 +49,7 @@ models:
       hidden: 45
   attention:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
-    learning_rate: 0.003
+    learning_rate: 0.006
     backbone: ${backbone}
     periods: ${periods}
     mixer:
@@ -58,7 +58,7 @@ models:
       head_size: 24
   mamba2:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
-    learning_rate: 0.01
+    learning_rate: 0.006
     backbone: ${backbone}
     periods: ${periods}
     mixer:
@@ -80,8 +80,8 @@ models:
       scales: {tau_min: 0.0625, tau_max: 16384.0, n_taus: 37, order: 4}
   logistic:
     _target_: laplace_nn.experiments.benchmarks.classifiers.SummaryClassifier
-    learning_rate: 0.003
+    learning_rate: 0.006
   mlp:
     _target_: laplace_nn.experiments.benchmarks.classifiers.SummaryClassifier
-    learning_rate: 0.003
+    learning_rate: 0.006
     hidden: 104

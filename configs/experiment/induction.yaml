@@ -25,7 +25,7 @@ model: mixer
 models:
   mixer:
     _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
-    learning_rate: 0.006
+    learning_rate: 0.003
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.LaplaceMixer

@@ -35,7 +35,7 @@ model: mixer
 models:
   mixer:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
-    learning_rate: 0.003
+    learning_rate: 0.002
     backbone: ${backbone}
     periods: ${periods}
     feature_dropout: ${dropout.feature}
@@ -47,7 +47,7 @@ models:
       reach: 96
   lstm:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
-    learning_rate: 0.003
+    learning_rate: 0.002
     backbone: ${backbone}
     periods: ${periods}
     feature_dropout: ${dropout.feature}
@@ -58,7 +58,7 @@ models:
       hidden: 45
   attention:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
-    learning_rate: 0.003
+    learning_rate: 0.006
     backbone: ${backbone}
     periods: ${periods}
     feature_dropout: ${dropout.feature}
@@ -69,7 +69,7 @@ models:
       head_size: 24
   mamba2:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
-    learning_rate: 0.003
+    learning_rate: 0.002
     backbone: ${backbone}
     periods: ${periods}
     feature_dropout: ${dropout.feature}
@@ -81,9 +81,9 @@ models:
       chunk_size: 8
   logistic:
     _target_: laplace_nn.experiments.benchmarks.classifiers.SummaryClassifier
-    learning_rate: 0.003
+    learning_rate: 0.006
   mlp:
     _target_: laplace_nn.experiments.benchmarks.classifiers.SummaryClassifier
-    learning_rate: 0.003
+    learning_rate: 0.006
     hidden: 208
     dropout: 0.5

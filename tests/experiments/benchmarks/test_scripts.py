@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from laplace_nn.experiments.launch import compose
+
 
 @pytest.fixture
 def script(monkeypatch):
@@ -14,6 +16,14 @@ def script(monkeypatch):
 def test_the_docs_tables_are_those_of_the_records(script):
     report = script("report_peers")
     assert report.page() == report.PAGE.read_text("utf-8"), "run scripts/report_peers.py"
+
+
+def test_each_default_rate_is_the_one_that_the_search_chose(script):
+    report = script("report_peers")
+    for experiment in report.COLUMNS:
+        models = compose(f"experiment={experiment}").models
+        chosen = {name: record["learning_rate"] for name, record in report.read(experiment).items()}
+        assert chosen == {name: models[name].learning_rate for name in chosen}
 
 
 def test_validation_chooses_the_rate_and_only_final_runs_are_tested(script, tmp_path, monkeypatch):
