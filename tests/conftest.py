@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
+from torch._subclasses import FakeTensorMode
 
 pytest_plugins = ["tests.fixtures.offline", "tests.fixtures.clip"]
 
@@ -14,6 +15,14 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def fake_cuda():
+    """A mode in which tensors can claim to be on a GPU."""
+    if torch.__version__ < "2.10" and not torch.cuda.is_available():
+        pytest.skip("torch 2.9 needs a driver even for fake tensors")
+    return FakeTensorMode(allow_non_fake_inputs=True)
 
 
 @pytest.fixture(scope="session")

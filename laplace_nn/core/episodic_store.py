@@ -117,7 +117,7 @@ class EpisodicStore:
             "gaps": durations[:, :0].clone(),
             "synapses": synapses,
             "moment_vectors": record.vectors,
-            "moment_times": torch.stack(record[1:], -1),
+            "moment_times": torch.stack([record.newest, record.oldest, record.duration], -1),
         }
 
     def release(self) -> None:

@@ -343,7 +343,7 @@ class LaplaceMixer(LaplaceModule):
                 gaps = torch.where(reset, fading.FOREVER, steps)
             total = scan.running_total(write[..., 0], written, None if reset is None else gaps)
             # A Gaussian over the octaves, less the centre's own square, which the softmax cancels.
-            slopes = (-2 * self.log_width).exp()[:, None] * self.octaves
+            slopes = (-2.0 * self.log_width).exp()[:, None] * self.octaves
             pointer = (centre.sub(self.octaves, alpha=0.5) * slopes).softmax(-1)
             share = share.sigmoid()
             own, beside = (functional.hardshrink(pointer, 1e-12) @ self.inverse).chunk(2, -1)

@@ -50,8 +50,8 @@ class DiscreteSystem:
         if x.ndim == 4 or not cpu.applies(self.system, x, gaps, state):
             return self._plain_scan(x, gaps, state, reset)
 
-        def plain(
-            system: System, x: Tensor, gaps: Tensor | None, state: Tensor
+        def plain(  # in quotes, since torch 2.9 cannot compile a union
+            system: System, x: Tensor, gaps: "Tensor | None", state: Tensor
         ) -> tuple[Tensor, Tensor]:
             return replace(self, system=system)._plain_scan(x, gaps, state, reset)
 

@@ -34,6 +34,7 @@ def test_compiling_takes_two_graphs(layer_case):
     assert len(graphs) <= 2
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="torch 2.9 cannot prove its own guards")
 @on("encoder-post", "scale-invariant-block", "associative-post", "future-post", "mixer")
 def test_one_export_serves_every_size(layer_case):
     layer, axes = layer_case.build(), {0: Dim("B", min=1, max=64), 1: Dim("T", min=2, max=4096)}

@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
@@ -139,9 +138,9 @@ def test_meta_device(case):
     assert torch.equal(copy_weights(real, layer.to_empty(device="cpu"))(x), real(x))
 
 
-def test_fake_cuda_needs_no_host_values(main_case):
+def test_fake_cuda_needs_no_host_values(main_case, fake_cuda):
     layer = main_case.build(stateful=True)
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    with fake_cuda:
         x = torch.empty(2, 300, 3, device="cuda")
         assert all(value.is_cuda for value in run_every_path(layer.to("cuda"), x))
 

@@ -4,7 +4,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 from laplace_nn import EpisodicTimeline, Timescales
@@ -207,9 +206,9 @@ def test_a_cue_can_be_trained():
 
 @pytest.mark.parametrize("storage", ["history", "compact"])
 @pytest.mark.parametrize("device", ["meta", "cuda"])
-def test_it_reads_no_value_on_another_device(device, storage):
+def test_it_reads_no_value_on_another_device(device, storage, request):
     memory = written(torch.randn(2, 300, 4), storage=storage)
-    with FakeTensorMode(allow_non_fake_inputs=True) if device == "cuda" else torch.no_grad():
+    with request.getfixturevalue("fake_cuda") if device == "cuda" else torch.no_grad():
         memory.to(device)
         for cue in (None, torch.empty(2, 3, 4, device=device)):
             answer = memory.replay([20, 50], cue=cue)
