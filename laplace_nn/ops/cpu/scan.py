@@ -110,7 +110,8 @@ def scan(
     if not _learns(system, gaps):
         return torch.ops.laplace_nn.scan(x, state, marks, weights, kind)
 
-    def again(x: Tensor, state: Tensor, rates: Tensor, gains: Tensor, gaps: Tensor | None) -> Any:
+    # The union is in quotes, since torch 2.9 cannot compile one.
+    def again(x: Tensor, state: Tensor, rates: Tensor, gains: Tensor, gaps: "Tensor | None") -> Any:
         return plain(replace(system, rates=rates, weights=gains), x, gaps, state)
 
     given = x, state, system.rates, system.weights, gaps
