@@ -47,7 +47,7 @@ models:
     transient: false
   mixer:
     _target_: laplace_nn.experiments.learned_retrieval.networks.Mixer
-    learning_rate: 0.003
+    learning_rate: 0.01
     reach: 512
   mamba2:
     _target_: laplace_nn.experiments.learned_retrieval.networks.Mamba2

@@ -10,14 +10,15 @@ from torch.nn import functional
 from laplace_nn.core import checks
 from laplace_nn.core.gaps import gaps_in_steps
 from laplace_nn.core.module import LaplaceModule, full_precision
-from laplace_nn.ops.chunks import hold
+from laplace_nn.ops.chunks import hold, pieces
 from laplace_nn.ops.inspection import is_symbolic, on_host
 from laplace_nn.ops.mixer import compiled, fading, scan, units
 from laplace_nn.ops.mixer.chunked import Parts
-from laplace_nn.ops.mixer.steps import Packing, convolve
+from laplace_nn.ops.mixer.steps import Packing, convolve, padding_last
 
 State = tuple[Tensor, ...]
 
+_CACHED = 2**18  # inputs of a row that a CPU takes at once, so that its temporaries stay in cache
 _GAIN = 0.5  # of the first weights; the norms undo it, so smaller ones just learn faster
 _OCTAVES = 11  # by default
 _MOST_OCTAVES = 20  # a slower float32 sum would stall
@@ -131,7 +132,7 @@ class LaplaceMixer(LaplaceModule):
         nn.init.normal_(self.out_proj.weight, std=0.11 / math.sqrt(len(values)))
         self.out_proj.weight[:, last_values] = 0.5 * (values.T * taps[2][-1])[:, last_values]
         for part in (self.input_taps, self.taps):
-            part /= units.TAP_GAIN
+            part.div_(units.TAP_GAIN)
 
         *matching, direct, write, centre, share = self.offsets.split(self._sizes)
         for part in matching:
@@ -202,7 +203,7 @@ class LaplaceMixer(LaplaceModule):
         It starts from nothing, and needs memory that is quadratic in T. With `content=False` it
         leaves out the queries, the keys and the write gate, and shows only the pointers.
         """
-        x, gaps, packing = self._accept(x, dt)
+        x, gaps, packing = padding_last(*self._accept(x, dt))
         rows, steps, _ = x.shape
         size = 4 * rows * steps**2 * (len(self.rates) + self.heads) * self.rates.itemsize
         checks.fits("a map of attention", size, x.device, "pass fewer steps or rows")
@@ -263,20 +264,11 @@ class LaplaceMixer(LaplaceModule):
         )
         self._clear_state()
 
-    def _accept(
-        self, x: Tensor, dt: checks.Times | None
-    ) -> tuple[Tensor, Tensor | None, Packing | None]:
-        """Check the input. Returns it with any padding last, and its gaps in steps."""
+    def _accept(self, x: Tensor, dt: checks.Times | None) -> tuple[Tensor, Tensor | None]:
+        """Check the input. Returns it, and its gaps in steps."""
         checks.tensor("x", x, "B,T,N", N=self.d_model)
         self.check_device(x)
-        x, gaps = gaps_in_steps(x, dt, self.dt, self._precision)
-        if gaps is None or not x.shape[1]:
-            return x, gaps, None
-        real = gaps != 0
-        if on_host(real) and real.all():
-            return x, gaps, None
-        packing = Packing.of(real)
-        return packing.pack(x), packing.pack(gaps[..., None])[..., 0], packing
+        return gaps_in_steps(x, dt, self.dt, self._precision)
 
     def _scan(
         self,
@@ -286,10 +278,23 @@ class LaplaceMixer(LaplaceModule):
         reset: Tensor | None,
         in_place: bool,
     ) -> tuple[Tensor, State]:
-        x, gaps, packing = self._accept(x, dt)
+        x, gaps = self._accept(x, dt)
         state, reset = self._start(x, state), checks.reset(x, reset)
         if not is_symbolic(x.numel()) and not x.numel():
             return x.clone(), state
+        length = max(1024, _CACHED // self.d_model)
+        if not on_host(x) or x.shape[1] <= 2 * length:
+            return self._advance(x, state, gaps, reset, in_place)
+        outputs = []
+        for part, its_gaps, its_reset in pieces(length, x, gaps, reset):
+            y, state = self._advance(part, state, its_gaps, its_reset, in_place)
+            outputs.append(y)
+        return torch.cat(outputs, 1), state
+
+    def _advance(
+        self, x: Tensor, state: State, gaps: Tensor | None, reset: Tensor | None, in_place: bool
+    ) -> tuple[Tensor, State]:
+        x, gaps, packing = padding_last(x, gaps)
         cuts = reset if packing is None or reset is None else packing.pack_resets(reset)
         z, inputs = self._project(x, state, cuts, packing)
         if gaps is None and reset is None and compiled.takes_step(z, state, self._kernel_sizes):

@@ -166,6 +166,21 @@ def test_single_steps_without_gradients_follow_the_equation_and_leave_their_stat
     assert torch.equal(mixer.scan(x[:, 7:8], states[7])[0][1], outputs[7])
 
 
+def test_a_cpu_takes_a_long_sequence_in_pieces_with_the_same_result(monkeypatch):
+    mixer, x = trained(), torch.randn(2, 2500, 6, requires_grad=True)
+    gaps, reset = torch.rand(2, 2500).round(), torch.rand(2, 2500) < 0.002
+    gaps[0, 1000:2100] = 0
+    calls, results = [], []
+    mixer.in_proj.register_forward_hook(lambda *_: calls.append(None))
+    for cached in (2**18, 0):
+        monkeypatch.setattr("laplace_nn.layers.laplace_mixer._CACHED", cached)
+        y, state = mixer.scan(x, None, gaps, reset)
+        results.append([y, *state, *torch.autograd.grad(y.square().sum(), x)])
+    assert len(calls) == 1 + 3
+    for pair in zip(*results, strict=True):
+        assert_near(*pair, 2e-4)
+
+
 def test_the_default_state_is_small_and_fixed():
     mixer = LaplaceMixer(128)
     sizes = {sum(p.nbytes for p in mixer.scan(torch.ones(1, steps, 128))[1]) for steps in (1, 99)}

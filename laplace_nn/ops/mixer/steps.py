@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from laplace_nn.ops.inspection import is_symbolic
+from laplace_nn.ops.inspection import is_symbolic, on_host
 from laplace_nn.ops.mixer.compiled import plainly_on_host
 from laplace_nn.ops.mixer.units import TAP_GAIN
 
@@ -36,6 +36,17 @@ class Packing(NamedTuple):
     def unpack(self, x: Tensor) -> Tensor:
         """Undo `pack`. What the padding then holds means nothing."""
         return _rows(x, (self.rank - 1).clamp(min=0))
+
+
+def padding_last(x: Tensor, gaps: Tensor | None) -> tuple[Tensor, Tensor | None, Packing | None]:
+    """`x` and its gaps with any padding at the end, and the way back if it was moved."""
+    if gaps is None or not x.shape[1]:
+        return x, gaps, None
+    real = gaps != 0
+    if on_host(real) and real.all():
+        return x, gaps, None
+    packing = Packing.of(real)
+    return packing.pack(x), packing.pack(gaps[..., None])[..., 0], packing
 
 
 def _rows(x: Tensor, index: Tensor) -> Tensor:
