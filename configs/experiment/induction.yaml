@@ -32,7 +32,7 @@ models:
       _partial_: true
   lstm:
     _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
-    learning_rate: 0.003
+    learning_rate: 0.006
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.experiments.benchmarks.peers.LSTM
@@ -40,7 +40,7 @@ models:
       hidden: 45
   attention:
     _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
-    learning_rate: 0.003
+    learning_rate: 0.006
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.experiments.benchmarks.peers.Attention

@@ -51,7 +51,7 @@ models:
     reach: 512
   mamba2:
     _target_: laplace_nn.experiments.learned_retrieval.networks.Mamba2
-    learning_rate: 0.01
+    learning_rate: 0.003
     state_size: 88
     heads: 1
     chunk_size: 22
