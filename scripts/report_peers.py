@@ -149,7 +149,7 @@ def figure() -> Figure:
         axes.set_xlim(left=0)
         axes.yaxis.set_major_locator(MaxNLocator(5))
         axes.yaxis.set_inverted(key == "loss")
-    result.legend(legend.values(), legend, loc="outside lower center", ncols=7)
+    result.legend(legend.values(), legend, loc="outside lower center", ncols=4)
     return result
 
 
