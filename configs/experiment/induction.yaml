@@ -48,7 +48,7 @@ models:
       head_size: 24
   mamba2:
     _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
-    learning_rate: 0.003
+    learning_rate: 0.006
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.experiments.benchmarks.peers.Mamba2
