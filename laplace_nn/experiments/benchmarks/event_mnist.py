@@ -61,7 +61,7 @@ class EventMNIST(Irregular):
         yield from self._examples(x, clock * dt, labels).batches()
 
     def _examples(self, x: Tensor, dt: Tensor, labels: Tensor) -> Examples:
-        if "mixer" in self.settings["network"]:
+        if not reads_summaries(self.settings["network"]):
             return Examples(x, dt, labels)
         return Examples(redraw(x, dt), None, labels)
 
@@ -125,4 +125,5 @@ def _download(url: str, folder: Path) -> None:
 
 
 def event_mnist(run: Run) -> Results:
-    return fit(run, EventMNIST, features=PIXELS if reads_summaries(run.cfg) else 1, classes=DIGITS)
+    model = run.cfg.models.get(run.cfg.model, {})
+    return fit(run, EventMNIST, features=PIXELS if reads_summaries(model) else 1, classes=DIGITS)

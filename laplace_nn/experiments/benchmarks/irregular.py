@@ -1,7 +1,7 @@
 """What the two benchmarks on events at irregular times share: examples, and batches of them."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Container, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -45,9 +45,9 @@ def pack(x: Tensor, times: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
     return packed, when.diff(prepend=torch.zeros(len(when), 1)).where(real, 0)
 
 
-def reads_summaries(cfg: Any) -> bool:
-    """Whether the chosen model is a simple baseline, which has no mixer."""
-    return "mixer" not in cfg.models.get(cfg.model, {})
+def reads_summaries(model: Container[str]) -> bool:
+    """Whether a model's settings are those of a simple baseline, which has no mixer."""
+    return "mixer" not in model
 
 
 class Irregular(Benchmark):

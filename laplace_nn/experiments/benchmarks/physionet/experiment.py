@@ -3,7 +3,7 @@
 A model is `training.members` networks, each with its own start and loss, whose logits are averaged.
 """
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -61,7 +61,7 @@ class PhysioNet(Irregular):
 
     def __init__(self, network: nn.Module, settings: dict[str, Any], stays: records.Stays) -> None:
         members = checks.count("training.members", settings["training"]["members"])
-        sizes = _sizes("mixer" not in settings["network"])
+        sizes = _sizes(settings["network"])
         others = (
             instantiate(settings["network"], _convert_="all", **sizes) for _ in range(members - 1)
         )
@@ -109,14 +109,14 @@ class PhysioNet(Irregular):
         seen = seen._replace(stay=(chosen.cumsum(0) - 1)[seen.stay])
         if drop:
             seen = seen.where(torch.rand(len(seen.stay), generator=generator(part)) >= drop)
-        if "mixer" in self.settings["network"]:
+        if not reads_summaries(self.settings["network"]):
             x, dt = features.steps(seen, self.static[chosen], self.window)
             return Examples(x, dt, self.died[chosen])
         return Examples(features.summaries(seen, self.static[chosen]), None, self.died[chosen])
 
 
-def _sizes(summaries: bool) -> dict[str, int]:
-    size = features.SUMMARY_FEATURES if summaries else features.STEP_FEATURES
+def _sizes(model: Container[str]) -> dict[str, int]:
+    size = features.SUMMARY_FEATURES if reads_summaries(model) else features.STEP_FEATURES
     return {"features": size, "classes": 1}
 
 
@@ -151,6 +151,6 @@ def _fit_split(whole: Run, split: int, stays: records.Stays) -> Results:
     run = Run(cfg)
     run.say(f"Split {split}")
     try:
-        return fit(run, partial(PhysioNet, stays=stays), **_sizes(reads_summaries(cfg)))
+        return fit(run, partial(PhysioNet, stays=stays), **_sizes(cfg.models.get(cfg.model, {})))
     finally:
         run.logger.finalize("finished")
