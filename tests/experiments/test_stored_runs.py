@@ -1,6 +1,6 @@
 """Checkpoints and configs that earlier releases wrote must open, and mean the same, for ever.
 
-`stored/` holds two small finished runs, and the config that each experiment saved.
+`stored/` holds small finished runs, and the config that each experiment saved.
 """
 
 import json
