@@ -18,7 +18,7 @@ _FREE = {"data.root", "data.speeds", "data.stretches"}
 
 
 class Keeper(Checkpoint):
-    """Writes `best.ckpt` at the best validation, and `last.ckpt` after each epoch and on SIGTERM.
+    """Writes `best.ckpt` with the weights to test, and `last.ckpt` after each epoch and on SIGTERM.
 
     `ModelCheckpoint` remembers the best epoch only while the folder keeps its path. Here it
     follows from the history, so a run can be moved before it resumes.
@@ -53,9 +53,7 @@ class Keeper(Checkpoint):
         self._recorded = len(learner.history)
 
     def on_validation_end(self, trainer: Trainer, learner: Any) -> None:
-        scores = [entry[learner.metric] for entry in learner.history]
-        choose = max if learner.mode == "max" else min
-        if len(scores) > self._recorded and scores[-1] == choose(scores):
+        if len(learner.history) > self._recorded and learner.worth_keeping:
             trainer.save_checkpoint(self.best, weights_only=False)
 
     def on_train_epoch_end(self, trainer: Trainer, learner: Any) -> None:
@@ -108,8 +106,10 @@ def read(path: Path) -> dict[str, Any]:
 def require_same(
     path: Path, saved: dict[str, Any], asked: dict[str, Any], keys: tuple[str, ...]
 ) -> None:
-    before, now = (dict(leaves({key: each[key] for key in keys})) for each in (saved, asked))
-    for name in now | before:
+    """Name the first difference in the settings at or below the dotted `keys`."""
+    before, now = dict(leaves(saved)), dict(leaves(asked))
+    names = (name for key in keys for name in now | before if f"{name}.".startswith(f"{key}."))
+    for name in names:
         if before.get(name) != now.get(name) and not is_free(name):
             shown = name.replace("network", f"models.{asked['model']}", 1)
             raise ValueError(

@@ -60,7 +60,8 @@ def fit(run: Run, kind: Callable[..., Learner], **sizes: Any) -> Results:
             raise ValueError("checkpoint= only evaluates; resume=true needs only output_dir")
         path = Path(str(cfg.checkpoint)).expanduser()
         best = read(path)
-        require_same(path, best["settings"], settings, ("experiment", "model", "network"))
+        fixed = "experiment", "model", "network", *learner.shaping
+        require_same(path, best["settings"], settings, fixed)
         history, cpu_seconds = best["history"], progress(best)["cpu_seconds"]
     learner.load_state_dict(best["state_dict"])
     (validation,) = trainer.validate(learner, verbose=False)[0].values()

@@ -42,6 +42,7 @@ class Learner(LightningModule, ABC):
 
     metric: ClassVar[str]  # the name of the second result of `measure`
     mode: ClassVar[str]  # whether its "min" or its "max" is best
+    shaping: ClassVar[tuple[str, ...]] = ()  # settings beside `network` that shape the weights
 
     def __init__(self, network: nn.Module, settings: dict[str, Any]) -> None:
         super().__init__()
@@ -52,6 +53,9 @@ class Learner(LightningModule, ABC):
             for name in ("epochs", "steps_per_epoch", "batch_size")
         )
         self.learning_rate = checks.positive("training.learning_rate", training["learning_rate"])
+        self.keep = training.get("keep", "best")
+        if self.keep not in ("best", "last"):
+            raise ValueError(f"training.keep must be best or last, not {self.keep!r}")
         self.history: list[dict[str, float]] = []  # one entry for each validation
         self.cpu_seconds = 0.0  # of this process, in training and not in validation
         self.scores: dict[str, Metric] = {}
@@ -63,6 +67,12 @@ class Learner(LightningModule, ABC):
     def unscored(self) -> bool:
         """Whether the weights have been trained since they were last validated."""
         return bool(self._losses)
+
+    @property
+    def worth_keeping(self) -> bool:
+        """Whether the weights of the latest validation are those to test, so far."""
+        scores = [entry[self.metric] for entry in self.history]
+        return self.keep == "last" or scores[-1] == (max if self.mode == "max" else min)(scores)
 
     @abstractmethod
     def training_batch(self, step: int) -> Batch:

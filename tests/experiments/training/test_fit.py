@@ -36,7 +36,8 @@ def test_a_run_keeps_its_best_epoch_and_its_curves(whole):
         assert logged[:4] == pytest.approx([epoch[key] for epoch in results["history"]])
 
 
-def test_a_worse_epoch_does_not_replace_the_best(run, monkeypatch):
+@pytest.mark.parametrize("keep", [[], ["+training.keep=last"]], ids=["best", "last"])
+def test_a_worse_epoch_replaces_the_best_only_if_the_last_is_asked_for(run, monkeypatch, keep):
     def spoil(learner):
         if len(learner.history) == 3:
             learner.network.answer[1].bias.data += 100
@@ -44,9 +45,9 @@ def test_a_worse_epoch_does_not_replace_the_best(run, monkeypatch):
     monkeypatch.setattr(
         "laplace_nn.experiments.adding.Adding.on_validation_start", spoil, raising=True
     )
-    results = run(*SMALL, "test=false")
+    results = run(*SMALL, "test=false", *keep)
     assert results["history"][-1]["mse"] > 1000
-    assert results["validation"] < 1
+    assert results["validation"] > 1000 if keep else results["validation"] < 1
     assert "test" not in results
 
 
@@ -94,6 +95,7 @@ def test_two_processes_resume_the_work_of_one_and_agree_with_it(whole, run, tmp_
         (["checkpoint={run}/absent.ckpt"], "no checkpoint file"),
         (["model=cnn"], "one of timeline, lstm"),
         (["resume=maybe"], "true or false"),
+        (["+training.keep=first"], "best or last"),
         (["+trainer.callbacks=EarlyStopping"], "must hold Callback objects"),
         (["+trainer.enable_checkpointing=false"], "cannot be turned off"),
         (["+trainer.limit_val_batches=0"], "cannot be turned off"),
