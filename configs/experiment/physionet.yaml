@@ -15,6 +15,8 @@ data:
   splits: [1, 2, 3, 4, 5]
   # Measurements within one window of so many minutes make one step.
   window: 360
+  # Each step also holds the simple baselines' summary of the stay so far.
+  summaries: true
 # 149 steps are one pass over the 9,590 training stays.
 training:
   epochs: 5
@@ -24,11 +26,13 @@ training:
   final_rate: 0.0
   # Networks that are trained side by side, and averaged.
   members: 3
+  # Which epoch is tested: last, or best on validation. With 170 deaths there, best is mostly luck.
+  keep: last
 decay: {logistic: 0.1}
 
 # A last norm would hide how far from normal a patient is.
-backbone: {width: 64, layers: 1, hidden: 128, dropout: 0.2, last_norm: false}
-dropout: {feature: 0.15, answer: 0.5}
+backbone: {width: 64, layers: 1, hidden: 0, dropout: 0.5, last_norm: false, gain: 0.1}
+dropout: {feature: 0.0, answer: 0.5}
 # Of the features that tell the time, in hours: the shortest, the longest, and how many.
 periods: [12, 192, 3]
 model: mixer
@@ -47,7 +51,7 @@ models:
       reach: 96
   lstm:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
-    learning_rate: 0.002
+    learning_rate: 0.006
     backbone: ${backbone}
     periods: ${periods}
     feature_dropout: ${dropout.feature}
@@ -69,7 +73,7 @@ models:
       head_size: 24
   mamba2:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
-    learning_rate: 0.002
+    learning_rate: 0.006
     backbone: ${backbone}
     periods: ${periods}
     feature_dropout: ${dropout.feature}

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from laplace_nn.core import checks
@@ -15,7 +16,9 @@ _STD = 0.02  # of the weights at the start, as in GPT-2
 class Backbone(nn.Module):
     """Pre-norm residual layers, each a mixer and an MLP of `hidden` units, then a norm.
 
-    With `hidden=0` there are no MLPs. A mixer keeps its own initialisation.
+    With `hidden=0` there are no MLPs. A mixer keeps its own initialisation. With `gain`, each
+    feature of its output has a learned factor that starts there, so that on small data the mixer
+    comes in only as far as it helps.
     """
 
     def __init__(
@@ -26,11 +29,12 @@ class Backbone(nn.Module):
         hidden: int,
         dropout: float = 0.0,
         last_norm: bool = True,
+        gain: float | None = None,
     ) -> None:
         super().__init__()
         self.width, layers = checks.count("width", width), checks.count("layers", layers)
         self.layers = nn.ModuleList(
-            _Layer(mixer(width), width, hidden, dropout, layers) for _ in range(layers)
+            _Layer(mixer(width), width, hidden, dropout, layers, gain) for _ in range(layers)
         )
         self.norm = nn.LayerNorm(width, bias=False) if last_norm else nn.Identity()
 
@@ -74,12 +78,20 @@ class LanguageModel(nn.Module):
 
 class _Layer(nn.Module):
     def __init__(
-        self, mixer: nn.Module, width: int, hidden: int, dropout: float, layers: int
+        self,
+        mixer: nn.Module,
+        width: int,
+        hidden: int,
+        dropout: float,
+        layers: int,
+        gain: float | None,
     ) -> None:
         super().__init__()
         self.norm, self.mixer = nn.LayerNorm(width, bias=False), mixer
         self.dropout = nn.Dropout(dropout)
-        self.mlp = None
+        self.gain = self.mlp = None
+        if gain is not None:
+            self.gain = nn.Parameter(torch.full((width,), checks.finite("gain", gain)))
         if hidden:
             up = nn.Linear(width, checks.count("hidden", hidden), bias=False)
             down = nn.Linear(hidden, width, bias=False)
@@ -91,5 +103,5 @@ class _Layer(nn.Module):
         return self.finish(x, self.mixer(self.norm(x), dt=dt))
 
     def finish(self, x: Tensor, mixed: Tensor) -> Tensor:
-        x = x + self.dropout(mixed)
+        x = x + self.dropout(mixed if self.gain is None else mixed * self.gain)
         return x if self.mlp is None else x + self.dropout(self.mlp(x))

@@ -1,20 +1,28 @@
 import io
+import json
 import pickle
+import shutil
 import tarfile
+from pathlib import Path
 from statistics import mean
 
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from omegaconf import OmegaConf
 from scipy.stats import mannwhitneyu, norm, rankdata
 
 from laplace_nn.experiments.benchmarks.physionet import features, records
 from laplace_nn.experiments.benchmarks.physionet.experiment import Area
+from laplace_nn.experiments.runner import train
 
 QUICK = (
     *("experiment=physionet", "training.batch_size=6", "training.epochs=1"),
     *("training.steps_per_epoch=15", "training.learning_rate=0.03", "data.splits=[1,4]"),
 )
+STORED = Path(__file__).parent / "stored/physionet-0.2"  # a run on the stays of `urls`
 STAYS = 18
 HR = records.VARIABLES.index("HR")
 
@@ -87,7 +95,7 @@ def test_damage_is_named(urls, name, content, message):
 def test_steps_and_summaries_of_a_worked_example():
     rows = [(0, 10, HR, 1.0), (0, 59, HR, 4.0), (0, 299, 0, 7.0), (0, 299, HR, 2.0), (0, 599, 0, 5)]
     seen = records.Measurements(*map(torch.tensor, zip(*rows, strict=True)))
-    x, dt = features.steps(seen, torch.zeros(2, 8), 60)
+    x, dt = features.steps(seen, torch.zeros(2, 8), 60, summarised=False)
     torch.testing.assert_close(dt, torch.tensor([[1, 4, 5], [1 / 60, 0, 0]]))
     values, known, counts, far, most, least = x[0, :, :216].view(3, 6, 36).unbind(1)
     assert [part[:, HR].tolist() for part in (far, most, least)] == [
@@ -101,6 +109,29 @@ def test_steps_and_summaries_of_a_worked_example():
     summary = features.summaries(seen, torch.zeros(2, 8))
     assert summary[0, HR:252:36].tolist() == pytest.approx([1, 2, 1, 4, 7 / 3, np.log(4), 1])
     assert not summary[1].any()
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 1), st.integers(0, 2880), st.integers(0, 2), st.floats(-3, 3)),
+        min_size=1,
+    )
+)
+def test_a_step_summarises_the_stay_so_far_and_nothing_later(rows):
+    rows.sort()
+    seen = records.Measurements(*map(torch.tensor, zip(*rows, strict=True)))
+    x, dt = features.steps(seen, torch.zeros(2, 8), 360, summarised=True)
+    assert x.shape[2] == features.step_features(summarised=True)
+    for stay, step in dt.nonzero().tolist():
+        now = round(60 * float(dt[stay, : step + 1].sum())) - 1
+        for variable in range(3):
+            past = [v for s, t, name, v in rows if (s, name) == (stay, variable) and t <= now]
+            expected = [0] * 7
+            if past:
+                values = past[0], past[-1], min(past), max(past), mean(past)
+                expected = [*values, np.log1p(len(past)), 1]
+            found = x[stay, step, 72 + variable : 324 : 36].tolist()
+            assert found == pytest.approx(expected, abs=1e-5)
 
 
 def test_values_are_ranked_among_the_training_stays_alone(urls):
@@ -130,6 +161,34 @@ def test_a_run_averages_its_splits_and_can_be_scored_again(run, urls, tmp_path, 
     halves = [results["splits"][split]["test"]["half_dropped_auroc"] for split in "14"]
     assert results["test"]["half_dropped_auroc"] == mean(halves)
     assert run(*settings, f"checkpoint={tmp_path / 'out'}")["test"] == results["test"]
+
+
+@pytest.mark.parametrize("changed", ["training.members=2", "data.summaries=false"])
+def test_a_checkpoint_of_another_shape_is_refused_by_name(run, urls, tmp_path, changed):
+    settings = *QUICK, "training.steps_per_epoch=1", "data.splits=[1]", "test=false"
+    settings = *settings, f"data.root={records.locate(None, *urls)}"
+    run(*settings)
+    with pytest.raises(ValueError, match=f"was trained with {changed.split('=')[0]}"):
+        run(*settings, changed, f"checkpoint={tmp_path / 'out'}")
+
+
+@pytest.mark.parametrize("way", ["checkpoint", "resume"])
+def test_a_released_run_opens_by_its_command_although_the_defaults_moved(run, urls, tmp_path, way):
+    shutil.copytree(STORED, tmp_path / "out")
+    typed = *QUICK, "data.splits=[1]", "training.members=2"
+    typed += (f"checkpoint={STORED}" if way == "checkpoint" else "resume=true",)
+    now = run(*typed, f"data.root={records.locate(None, *urls)}")
+    then = json.loads((STORED / "results.json").read_text())
+    assert now["test"] == pytest.approx(then["test"])
+    assert now["splits"]["1"]["history"] == then["splits"]["1"]["history"]
+
+
+def test_a_released_config_trains_as_it_did(urls, tmp_path):
+    cfg = OmegaConf.load(STORED / "config.yaml")
+    cfg.output_dir, cfg.data.root = str(tmp_path / "out"), str(records.locate(None, *urls))
+    now, then = train(cfg), json.loads((STORED / "results.json").read_text())
+    losses = [results["splits"]["1"]["history"][0]["loss"] for results in (now, then)]
+    assert losses[0] == pytest.approx(losses[1], rel=1e-3)
 
 
 def test_the_real_records_are_raindrops(real_data):

@@ -3,7 +3,7 @@
 A model is `training.members` networks, each with its own start and loss, whose logits are averaged.
 """
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Mapping
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from hydra.utils import instantiate
 from lightning import seed_everything
-from omegaconf import open_dict
+from omegaconf import DictConfig, open_dict
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 from torchmetrics import Metric
@@ -24,6 +24,7 @@ from laplace_nn.core import checks
 from laplace_nn.experiments.benchmarks.irregular import Examples, Irregular, reads_summaries
 from laplace_nn.experiments.benchmarks.physionet import features, records
 from laplace_nn.experiments.runner import Results, Run
+from laplace_nn.experiments.training.checkpoints import read
 from laplace_nn.experiments.training.fit import fit
 from laplace_nn.experiments.training.learner import Batch, Batches, generator
 
@@ -57,11 +58,12 @@ class Area(Metric):
 
 class PhysioNet(Irregular):
     metric, mode = "auroc", "max"
+    shaping = ("training.members", "data.summaries")
     network: nn.ModuleList
 
     def __init__(self, network: nn.Module, settings: dict[str, Any], stays: records.Stays) -> None:
         members = checks.count("training.members", settings["training"]["members"])
-        sizes = _sizes(settings["network"])
+        sizes = _sizes(settings["network"], settings["data"])
         others = (
             instantiate(settings["network"], _convert_="all", **sizes) for _ in range(members - 1)
         )
@@ -110,13 +112,22 @@ class PhysioNet(Irregular):
         if drop:
             seen = seen.where(torch.rand(len(seen.stay), generator=generator(part)) >= drop)
         if not reads_summaries(self.settings["network"]):
-            x, dt = features.steps(seen, self.static[chosen], self.window)
+            summarised = _summarised(self.settings["data"])
+            x, dt = features.steps(seen, self.static[chosen], self.window, summarised)
             return Examples(x, dt, self.died[chosen])
         return Examples(features.summaries(seen, self.static[chosen]), None, self.died[chosen])
 
 
-def _sizes(model: Container[str]) -> dict[str, int]:
-    size = features.SUMMARY_FEATURES if reads_summaries(model) else features.STEP_FEATURES
+def _summarised(data: Mapping[str, Any]) -> bool:
+    summarised = data.get("summaries", False)
+    if not isinstance(summarised, bool):
+        raise ValueError(f"data.summaries must be true or false, not {summarised!r}")
+    return summarised
+
+
+def _sizes(model: Container[str], data: Mapping[str, Any]) -> dict[str, int]:
+    in_step = features.step_features(_summarised(data))
+    size = features.SUMMARY_FEATURES if reads_summaries(model) else in_step
     return {"features": size, "classes": 1}
 
 
@@ -125,6 +136,7 @@ def physionet(run: Run) -> Results:
     splits = [checks.count("each of data.splits", split) for split in data.splits]
     if not splits or max(splits) > records.SPLITS or len(set(splits)) < len(splits):
         raise ValueError(f"data.splits must list some of 1 to {records.SPLITS}; got {splits}")
+    _keep_earlier_defaults(run, splits[0])
     stays = records.load(records.locate(data.root, data.url, data.splits_url))
     runs = {str(split): _fit_split(run, split, stays) for split in splits}
     each = list(runs.values())
@@ -139,18 +151,42 @@ def physionet(run: Run) -> Results:
     return results | {"splits": runs}
 
 
+def _keep_earlier_defaults(run: Run, split: int) -> None:
+    """A run from before `data.summaries` had other defaults. Its command must still open it."""
+    cfg, path = run.cfg, run.folder / f"split{split}/checkpoints/last.ckpt"
+    if cfg.checkpoint is not None:
+        path = _best(cfg, split)
+    elif not (cfg.resume and path.exists()):
+        return
+    saved = read(path)["settings"]
+    same = (saved["experiment"], saved["model"]) == (cfg.experiment.name, cfg.model)
+    if same and "summaries" in cfg.data and "summaries" not in saved["data"]:
+        run.say(f"{path} is from before data.summaries, so it keeps its own settings.")
+        with open_dict(cfg):
+            del cfg.data["summaries"]
+            cfg.training.pop("keep", None)
+            rate = saved["training"]["learning_rate"]
+            cfg.models[cfg.model] = saved["network"] | {"learning_rate": rate}
+
+
+def _best(cfg: DictConfig, split: int) -> Path:
+    """`checkpoint` is the `output_dir` of an earlier run."""
+    return Path(str(cfg.checkpoint), f"split{split}/checkpoints/best.ckpt").expanduser()
+
+
 def _fit_split(whole: Run, split: int, stays: records.Stays) -> Results:
-    """Train in a folder of the split's own. `checkpoint` is the `output_dir` of an earlier run."""
+    """Train in a folder of the split's own."""
     cfg = deepcopy(whole.cfg)
     with open_dict(cfg):
         cfg.output_dir, cfg.data.split = str(whole.folder / f"split{split}"), split
         del cfg.data["splits"]
         if cfg.checkpoint is not None:
-            cfg.checkpoint = str(Path(str(cfg.checkpoint), f"split{split}/checkpoints/best.ckpt"))
+            cfg.checkpoint = str(_best(cfg, split))
     seed_everything(cfg.seed, verbose=False)  # whichever splits came before
     run = Run(cfg)
     run.say(f"Split {split}")
     try:
-        return fit(run, partial(PhysioNet, stays=stays), **_sizes(cfg.models.get(cfg.model, {})))
+        sizes = _sizes(cfg.models.get(cfg.model, {}), cfg.data)
+        return fit(run, partial(PhysioNet, stays=stays), **sizes)
     finally:
         run.logger.finalize("finished")

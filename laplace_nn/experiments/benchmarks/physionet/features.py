@@ -14,7 +14,6 @@ from laplace_nn.experiments.benchmarks.physionet.records import (
 
 _UNITS = 4  # kinds of intensive care
 _STATIC = 3 + 1 + _UNITS
-STEP_FEATURES = 6 * len(VARIABLES) + _STATIC
 SUMMARY_FEATURES = 7 * len(VARIABLES) + _STATIC
 _TAIL = 0.001  # ranks beyond this share count alike
 
@@ -43,12 +42,19 @@ def normalise(stays: Stays, training: Tensor) -> tuple[Measurements, Tensor]:
     return seen._replace(value=values), static
 
 
-def steps(seen: Measurements, static: Tensor, window: int) -> tuple[Tensor, Tensor]:
-    """`x [N,T,224]` and `dt [N,T]` in hours: a step for each `window` minutes with a measurement.
+def step_features(summarised: bool) -> int:
+    return (9 if summarised else 6) * len(VARIABLES) + _STATIC
 
-    A step stands at its last measurement. For each variable it has the mean, or else the latest
-    one before; whether there has been any; the logarithm of their number in this step; how far
-    that mean is from normal; and the greatest and the least mean so far.
+
+def steps(
+    seen: Measurements, static: Tensor, window: int, summarised: bool
+) -> tuple[Tensor, Tensor]:
+    """`x [N,T,F]` and `dt [N,T]` in hours: a step for each `window` minutes with a measurement.
+
+    A step stands at its last measurement, and has each variable's mean, or else the latest one
+    before. If `summarised`, there follow that mean's distance from normal and the `summaries` so
+    far. Otherwise: whether there has been any measurement, the logarithm of their number in this
+    step, the distance from normal, and the greatest and the least mean so far.
     """
     slots = MINUTES // window + 1
     used, step = (seen.stay * slots + seen.minute.sub(1).clamp(min=0) // window).unique(
@@ -62,9 +68,12 @@ def steps(seen: Measurements, static: Tensor, window: int) -> tuple[Tensor, Tens
     means = _reduce(cell, seen.value, shape, "sum") / counts.clamp(min=1)
     for now in range(1, shape[1]):
         means[:, now] = means[:, now].where(counts[:, now] > 0, means[:, now - 1])
-    static = static[:, None].expand(-1, shape[1], -1)
-    extremes = means.abs(), means.cummax(1).values, means.cummin(1).values
-    x = torch.cat([means, counts.cumsum(1).clamp(max=1), counts.log1p(), *extremes, static], -1)
+    if summarised:
+        others = [means.abs(), *_so_far(cell, seen.value, shape)]
+    else:
+        extremes = means.cummax(1).values, means.cummin(1).values
+        others = [counts.cumsum(1).clamp(max=1), counts.log1p(), means.abs(), *extremes]
+    x = torch.cat([means, *others, static[:, None].expand(-1, shape[1], -1)], -1)
     minutes = _reduce(cell // shape[2], seen.minute.float(), shape[:2], "amax")
     kept = torch.arange(shape[1]) < lengths.clamp(min=1)[:, None]  # an empty stay has its admission
     return pack(x, (minutes + 1) / 60, kept)
@@ -72,14 +81,26 @@ def steps(seen: Measurements, static: Tensor, window: int) -> tuple[Tensor, Tens
 
 def summaries(seen: Measurements, static: Tensor) -> Tensor:
     """`[N,260]`: each variable's first, last, least, most and mean value, count and presence."""
-    shape = len(static), len(VARIABLES)
-    cell = seen.stay * shape[1] + seen.variable
-    place = torch.arange(1, len(cell) + 1)
-    padded = torch.cat([seen.value.new_zeros(1), seen.value])
-    ends = [padded[_reduce(cell, place, shape, how)] for how in ("amin", "amax")]
-    spread = [_reduce(cell, seen.value, shape, how) for how in ("amin", "amax", "mean")]
-    counts = _reduce(cell, torch.ones_like(seen.value), shape, "sum")
-    return torch.cat([*ends, *spread, counts.log1p(), counts.clamp(max=1), static], 1)
+    cell = seen.stay * len(VARIABLES) + seen.variable
+    whole = _so_far(cell, seen.value, (len(static), 1, len(VARIABLES)))
+    return torch.cat([*(part[:, 0] for part in whole), static], 1)
+
+
+def _so_far(cell: Tensor, values: Tensor, shape: tuple[int, ...]) -> list[Tensor]:
+    """The seven summaries of each variable up to each step, `[N,T,36]`; 0 before its first."""
+    counts = _reduce(cell, torch.ones_like(values), shape, "sum")
+    total = counts.cumsum(1)
+
+    def bounds(numbers: Tensor) -> list[Tensor]:
+        low, high = (_reduce(cell, numbers, shape, how) for how in ("amin", "amax"))
+        low = low.where(counts > 0, low.max()).cummin(1).values
+        high = high.where(counts > 0, high.min()).cummax(1).values
+        return [bound.where(total > 0, 0) for bound in (low, high)]
+
+    padded = torch.cat([values.new_zeros(1), values])
+    ends = [padded[place] for place in bounds(torch.arange(1, len(values) + 1))]
+    mean = _reduce(cell, values, shape, "sum").cumsum(1) / total.clamp(min=1)
+    return [*ends, *bounds(values), mean, total.log1p(), total.clamp(max=1)]
 
 
 def _reduce(cell: Tensor, values: Tensor, shape: tuple[int, ...], how: str) -> Tensor:
