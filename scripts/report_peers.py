@@ -26,6 +26,7 @@ class Model(NamedTuple):
     name: str
     colour: str = MUTED
     marker: str = "x"
+    drawn: bool = True  # in the figure, which is about the clock of training
 
 
 MODELS = {
@@ -33,7 +34,9 @@ MODELS = {
     "mamba2": Model("Mamba-2", COLOURS["blue"], "s"),
     "lstm": Model("LSTM", COLOURS["green"], "^"),
     "attention": Model("Attention", COLOURS["yellow"], "D"),
-    "scale_invariant": Model("ScaleInvariantBlock", COLOURS["red"], "*"),
+    "mixer_retimed": Model("LaplaceMixer, retimed", drawn=False),
+    "lstm_retimed": Model("LSTM, retimed", drawn=False),
+    "scale_invariant": Model("ScaleInvariantBlock", drawn=False),
     "mlp": Model("MLP", INK, "+"),
     "logistic": Model("Logistic regression"),
 }
@@ -133,7 +136,7 @@ def figure() -> Figure:
     for place, (experiment, records) in enumerate(shown.items(), 1):
         axes, (title, key, label) = result.add_subplot(rows, columns, place), PANELS[experiment]
         for name, model in MODELS.items():
-            if name in records and (values := scores(records[name], key)):
+            if model.drawn and name in records and (values := scores(records[name], key)):
                 middle = mean(values)
                 legend[model.name] = axes.errorbar(
                     cpu_seconds(records[name]),

@@ -21,11 +21,13 @@ training:
   batch_size: 40
   weight_decay: 0.05
   final_rate: 0.0
-passes: {scale_invariant: 1}
+passes: {scale_invariant: 1, mixer_retimed: 1, lstm_retimed: 1}
 
 backbone: {width: 64, layers: 2, hidden: 128}
 # Of the features that tell the time, in pixels: the shortest, the longest, and how many.
 periods: [4, 2048, 16]
+# What the retimed models make of every digit's length, in pixels.
+duration: 500
 model: mixer
 models:
   mixer:
@@ -65,6 +67,20 @@ models:
       _target_: laplace_nn.experiments.benchmarks.peers.Mamba2
       _partial_: true
       state_size: 72
+  mixer_retimed:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
+    learning_rate: 0.006
+    backbone: ${backbone}
+    periods: ${periods}
+    duration: ${duration}
+    mixer: ${models.mixer.mixer}
+  lstm_retimed:
+    _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
+    learning_rate: 0.006
+    backbone: ${backbone}
+    periods: ${periods}
+    duration: ${duration}
+    mixer: ${models.lstm.mixer}
   scale_invariant:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
     learning_rate: 0.006

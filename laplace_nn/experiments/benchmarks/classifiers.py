@@ -14,7 +14,8 @@ class EventClassifier(nn.Module):
     """Embeds each event with its time, mixes, and reads the mean and the last of the outputs.
 
     Every mixer is told the time alike: by sines and cosines of the gap and of the time elapsed, at
-    `periods` (shortest, longest, count). With `periods=None` only `dt` tells it.
+    `periods` (shortest, longest, count). With `periods=None` only `dt` tells it. With `duration`,
+    every sequence is first retimed to last that long, so that no clock matters.
 
     For small data, `feature_dropout` hides an input feature from a whole sequence, and with
     `answer_dropout` the outputs pass through a GELU and dropout, as an MLP's hidden units do.
@@ -31,8 +32,10 @@ class EventClassifier(nn.Module):
         periods: tuple[float, float, int] | None,
         feature_dropout: float = 0.0,
         answer_dropout: float = 0.0,
+        duration: float | None = None,
     ) -> None:
         super().__init__()
+        self.duration = None if duration is None else checks.positive("duration", duration)
         shortest, longest, count = periods or (1, 1, 0)
         low, high = (math.log10(checks.positive("a period", end)) for end in (shortest, longest))
         self.register_buffer("periods", torch.logspace(low, high, count), persistent=False)
@@ -44,6 +47,8 @@ class EventClassifier(nn.Module):
 
     def forward(self, x: Tensor, dt: Tensor) -> Tensor:
         """Logits `[B,classes]` from `x [B,T,features]`. `dt [B,T]` is 0 after a row's end."""
+        if self.duration is not None:
+            dt = dt * (self.duration / dt.sum(1, keepdim=True))
         times = torch.stack([dt, dt.cumsum(1)], -1)
         angles = (2 * math.pi * times[..., None] / self.periods).flatten(2)
         events = torch.cat([self.dropout(x.mT).mT, angles.sin(), angles.cos()], -1)

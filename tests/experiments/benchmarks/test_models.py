@@ -12,7 +12,7 @@ SIZES = {
     "shakespeare": {"vocabulary": 65},
     "induction": {"vocabulary": 16},
     "event_mnist": {"features": 1, "classes": 10},
-    "physionet": {"features": 224, "classes": 1},
+    "physionet": {"features": 332, "classes": 1},
 }
 MODELS = {
     name: {
@@ -60,12 +60,13 @@ def test_the_gaps_reach_the_answer_and_the_padding_does_not(model):
     dt[:, 7:] = 0
     classify = network("event_mnist", model)
     torch.testing.assert_close(classify(x, dt), classify(x[:, :7], dt[:, :7]), atol=1e-4, rtol=0)
-    assert (classify(x, dt) - classify(x, 2 * dt)).abs().max() > 1e-2
+    assert (classify(x, dt) - classify(x, dt * torch.linspace(1, 2, 12))).abs().max() > 1e-2
 
 
 @pytest.mark.parametrize("clock", [0.25, 4])
-def test_the_scale_invariant_model_ignores_the_clock_and_not_the_rhythm(clock):
-    settings = dict(compose("experiment=event_mnist").models.scale_invariant)
+@pytest.mark.parametrize("model", ["scale_invariant", "mixer_retimed", "lstm_retimed"])
+def test_a_model_for_any_clock_ignores_the_clock_and_not_the_rhythm(model, clock):
+    settings = dict(compose("experiment=event_mnist").models[model])
     del settings["learning_rate"]
     classify = instantiate(settings, _convert_="all", **SIZES["event_mnist"])
     x, dt = (-1.0) ** torch.arange(6).view(1, 6, 1), torch.tensor([[12.0, 40, 20, 12, 14, 30]])
