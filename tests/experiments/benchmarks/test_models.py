@@ -61,6 +61,8 @@ def test_the_gaps_reach_the_answer_and_the_padding_does_not(model):
     classify = network("event_mnist", model)
     torch.testing.assert_close(classify(x, dt), classify(x[:, :7], dt[:, :7]), atol=1e-4, rtol=0)
     assert (classify(x, dt) - classify(x, dt * torch.linspace(1, 2, 12))).abs().max() > 1e-2
+    if "duration" not in MODELS["event_mnist"][model]:
+        assert (classify(x, dt) - classify(x, 2 * dt)).abs().max() > 1e-2
 
 
 @pytest.mark.parametrize("clock", [0.25, 4])
