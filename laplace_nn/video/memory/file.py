@@ -23,7 +23,7 @@ from laplace_nn.storage import memory_file
 from laplace_nn.storage.sealed_file import MemoryFileError, refusal
 from laplace_nn.video.memory import folded
 from laplace_nn.video.memory.catalogue import Catalogue
-from laplace_nn.video.memory.encoding import LazyEncoder
+from laplace_nn.video.memory.lazy_encoder import LazyEncoder
 from laplace_nn.video.memory.recording import Recording
 
 VERSION = 2  # of `extras["video"]` and the keyframes

@@ -13,7 +13,8 @@ from laplace_nn.storage.sealed_file import FilePath
 from laplace_nn.video.encoder import FrameEncoder
 from laplace_nn.video.matching import find_matches
 from laplace_nn.video.memory.catalogue import Catalogue
-from laplace_nn.video.memory.encoding import Media, reads_text
+from laplace_nn.video.memory.encoding import Media
+from laplace_nn.video.memory.lazy_encoder import reads_text
 from laplace_nn.video.stills import is_image_name, is_video_name
 
 _COMPARED = 1024  # steps of the memory, from which a threshold is set

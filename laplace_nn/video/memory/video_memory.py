@@ -25,8 +25,9 @@ from laplace_nn.video.memory import report as reports
 from laplace_nn.video.memory.answers import Answer
 from laplace_nn.video.memory.catalogue import Catalogue
 from laplace_nn.video.memory.dates import period, with_zone
-from laplace_nn.video.memory.encoding import LazyEncoder, Media, is_path, unit_rows
+from laplace_nn.video.memory.encoding import Media, is_path, unit_rows
 from laplace_nn.video.memory.labels import read_labels
+from laplace_nn.video.memory.lazy_encoder import LazyEncoder
 from laplace_nn.video.memory.names import Finder
 from laplace_nn.video.memory.recording import Place, Recording
 from laplace_nn.video.memory.roll import Indexed, Indexer, bar_from_index
