@@ -6,7 +6,7 @@ import torch
 from hypothesis import settings
 from torch._subclasses import FakeTensorMode
 
-pytest_plugins = ["tests.fixtures.offline", "tests.fixtures.clip"]
+pytest_plugins = ["tests.fixtures.offline", "tests.fixtures.clip", "tests.fixtures.pretrained"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -18,10 +18,12 @@ MemoryFile = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the answer as JSON.")]
 Device = Annotated[
-    str | None, typer.Option(help="Where CLIP runs, such as cpu. By default CUDA, if there is one.")
+    str | None,
+    typer.Option(help="Where the encoder runs, such as cpu. By default CUDA, if there is one."),
 ]
 MovedWeights = Annotated[
-    str | None, typer.Option(metavar="PATH", help="The memory's CLIP weights, if they have moved.")
+    str | None,
+    typer.Option(metavar="PATH", help="The memory's weights or model folder, if they have moved."),
 ]
 Strict = Annotated[
     bool, typer.Option("--strict", help="Refuse a damaged file, instead of reading what plays.")

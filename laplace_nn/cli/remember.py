@@ -47,8 +47,8 @@ def remember(
     sources = [check_source(video, writing.DEFAULT_FPS if fps is None else fps) for video in videos]
 
     with writing.alone(memory):
-        clip = {"model": model, "weights": weights, "device": device}
-        target = writing.open_or_create(memory, encoder, fps, span, "1y", **clip)
+        options = {"model": model, "weights": weights, "device": device}
+        target = writing.open_or_create(memory, encoder, fps, span, "1y", **options)
         before = target.info()["frames"]
         again = [str(source) for source in dict.fromkeys(sources) if source in target]
         for source in sources:

@@ -23,7 +23,8 @@ Encoder = Annotated[
     str | None,
     typer.Option(
         metavar="NAME",
-        help="clip (the default) understands text; thumbnail needs no download.",
+        help="clip (the default) understands text; dinov2 knows a place when it sees it again; "
+        "thumbnail needs no download.",
         rich_help_panel=NEW,
     ),
 ]
@@ -38,7 +39,12 @@ Span = Annotated[
     ),
 ]
 Model = Annotated[
-    str | None, typer.Option(help="An open_clip model; ViT-B-32 by default.", rich_help_panel=NEW)
+    str | None,
+    typer.Option(
+        help="For clip, an open_clip model (ViT-B-32 by default). For dinov2, an image model of "
+        "transformers or timm, by name or folder (facebook/dinov2-small by default).",
+        rich_help_panel=NEW,
+    ),
 ]
 Weights = Annotated[
     str | None, typer.Option(help="CLIP weights: a tag, a file or a folder.", rich_help_panel=NEW)
@@ -65,7 +71,7 @@ def open_or_create(
     fps: float | None,
     span: str | None,
     default_span: str,
-    **clip: str | None,
+    **options: str | None,
 ) -> "VideoMemory":
     from laplace_nn.storage.sealed_file import resolve
     from laplace_nn.video import VideoMemory
@@ -73,8 +79,8 @@ def open_or_create(
     reach = parse_duration(default_span if span is None else span, "--span")
     if not resolve(path).exists():
         name = "clip" if encoder is None else encoder
-        return VideoMemory(name, DEFAULT_FPS if fps is None else fps, reach, **clip)
-    memory = VideoMemory.load(path, encoder, **clip)
+        return VideoMemory(name, DEFAULT_FPS if fps is None else fps, reach, **options)
+    memory = VideoMemory.load(path, encoder, **options)
     for differs, option in [
         (fps not in (None, memory.fps), f"--fps {memory.fps:g}"),
         (span is not None and reach != memory.span, f"--span {say_duration(memory.span)!r}"),

@@ -10,12 +10,14 @@ from laplace_nn.video.memory.recording import Place
 from laplace_nn.video.memory.roll import Indexed
 from laplace_nn.video.memory.search import Match, Matches
 from laplace_nn.video.memory.video_memory import VideoMemory
+from laplace_nn.video.pretrained.encoder import Dinov2Encoder
 from laplace_nn.video.registry import make_encoder
 from laplace_nn.video.thumbnail import ThumbnailEncoder
 
 __all__ = [
     "Answer",
     "ClipEncoder",
+    "Dinov2Encoder",
     "Embeddings",
     "EncoderError",
     "Frame",

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import cosine_similarity, normalize
 
 from laplace_nn.video.clip_identity import Checkpoint, ClipIdentity, weights_hash
+from laplace_nn.video.device import check_device
 from laplace_nn.video.encoder import FrameEncoder
 from laplace_nn.video.errors import EncoderError, NoTextWarning, summarise
 from laplace_nn.video.rgb import to_rgb
@@ -54,7 +55,7 @@ class ClipEncoder(FrameEncoder):
     ) -> None:
         if not weights:
             raise EncoderError("the clip encoder needs weights: a tag, a file or a folder")
-        self.device = _check_device(device)
+        self.device = check_device(device)
 
         import open_clip
         from open_clip.transform import PreprocessCfg, image_transform_v2
@@ -160,15 +161,6 @@ class ClipEncoder(FrameEncoder):
 def _without(module: str | None) -> str:
     package = (module or "transformers").partition(".")[0]
     return f"without the package {package}; run `pip install {package}`"
-
-
-def _check_device(device: str | torch.device | None) -> torch.device:
-    if device is None:
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise EncoderError(f"cannot use the device {device!r}: {summarise(error)}") from error
 
 
 def _load(checkpoint: Checkpoint) -> Any:

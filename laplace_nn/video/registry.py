@@ -7,10 +7,12 @@ from typing import Any
 from laplace_nn.video.clip import ClipEncoder
 from laplace_nn.video.encoder import FrameEncoder
 from laplace_nn.video.errors import EncoderError
+from laplace_nn.video.pretrained.encoder import Dinov2Encoder
 from laplace_nn.video.thumbnail import ThumbnailEncoder
 
 ENCODERS: dict[str, Callable[..., FrameEncoder]] = {
     ClipEncoder.name: ClipEncoder,
+    Dinov2Encoder.name: Dinov2Encoder,
     ThumbnailEncoder.name: ThumbnailEncoder,
 }
 

@@ -9,22 +9,22 @@ from laplace_nn import EpisodicTimeline, Timescales
 from laplace_nn.experiments.paris_london.footage import Footage
 from laplace_nn.experiments.paris_london.trip import FPS, FRAMES, SHOTS
 from laplace_nn.video import ThumbnailEncoder
-from tests.experiments.paris_london.test_retrieval import EfficientNetEncoder
 
 EPISODIC = Timescales(5, 80, 20, g=1)
 UNIT = math.log(80 / 5) / 19
 
 
 STORAGES = {
-    ThumbnailEncoder: ["history", "auto", "compact", "dense"],
-    EfficientNetEncoder: ["history", "auto", "compact"],  # dense would need gigabytes
+    "thumbnail": ["history", "auto", "compact", "dense"],
+    "resnet": ["history", "auto", "compact"],
 }
 
 
 @pytest.fixture(scope="module", params=STORAGES)
 def trip(request, real_data):
     """A memory of each storage, the centred film, and each city's frames that were held back."""
-    film, examples = Footage(real_data / "trip").load(request.param(), True, 0, real_data)
+    encoder = request.getfixturevalue("resnet") if request.param == "resnet" else ThumbnailEncoder()
+    film, examples = Footage(real_data / "trip").load(encoder, True, 0, real_data)
     centre, memories = film.vectors.mean(0), []
     for storage in STORAGES[request.param]:
         # `locate` does not read the synapses, so one working unit keeps them small.

@@ -37,7 +37,7 @@ def test_thumbnails_have_no_text_side():
 @pytest.mark.parametrize(
     ("name", "settings", "message"),
     [
-        ("os.system", {}, "choose from clip, thumbnail"),
+        ("os.system", {}, "choose from clip, dinov2, thumbnail"),
         ("thumbnail", {"side": 3}, "side"),
         *[("thumbnail", {"size": size}, "whole number") for size in (0, 2.5, "13", 10**6)],
     ],

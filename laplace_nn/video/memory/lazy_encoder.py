@@ -14,6 +14,7 @@ from laplace_nn.video.errors import EncoderError, NoTextWarning
 from laplace_nn.video.registry import ENCODERS, make_encoder
 
 Samples = Callable[[], Iterable[tuple[Image.Image, Tensor]]]
+PRETRAINED = ("clip", "dinov2")
 
 
 class LazyEncoder:
@@ -21,16 +22,22 @@ class LazyEncoder:
 
     def __init__(self, name: str | None, settings: dict[str, Any], identity: Any = None) -> None:
         self.name, self.settings, self.identity = name, settings, identity
-        self.options: dict[str, Any] = {}  # CLIP's, as the user gave them
+        self.options: dict[str, Any] = {}  # as the user gave them
         self._encoder: FrameEncoder | None = None
 
     def give(self, **options: Any) -> None:
-        self.options = {key: value for key, value in options.items() if value is not None}
-        if self.name != "clip":
-            self.options.pop("device", None)
-            if self.options:
-                option = next(iter(self.options))
-                raise EncoderError(f"--{option} is for the clip encoder, not for {self.name}")
+        given = {key: value for key, value in options.items() if value is not None}
+        if self.name not in PRETRAINED:
+            given.pop("device", None)
+            if given:
+                option = next(iter(given))
+                owners = "clip and dinov2 encoders" if option == "model" else "clip encoder"
+                raise EncoderError(f"--{option} is for the {owners}, not for {self.name}")
+        if self.name == "dinov2" and "weights" in given:  # its folder holds model and weights
+            if "model" in given:
+                raise EncoderError("give the dinov2 encoder --model or --weights, not both")
+            given["model"] = given.pop("weights")
+        self.options = given
 
     def adopt(self, encoder: FrameEncoder, path: Path | None, samples: Samples) -> None:
         """Use `encoder`, unless the embeddings so far are another one's."""
@@ -63,7 +70,7 @@ class LazyEncoder:
                     warnings.simplefilter("ignore", NoTextWarning)
                 encoder = make_encoder(self.name, **{**self.settings, **self.options})
         except EncoderError as error:
-            if is_new or self.name != "clip" or self.options:
+            if is_new or self.name not in PRETRAINED or self.options.keys() - {"device"}:
                 raise
             raise EncoderError(f"{error} (if the weights have moved, give --weights)") from error
         if is_new and reads_text(encoder):

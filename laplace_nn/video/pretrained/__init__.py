@@ -1,0 +1,1 @@
+"""Image models of transformers and timm as frame encoders."""
