@@ -6,7 +6,8 @@ from laplace_nn.cli.options import AsJson, MemoryFile, columns, plural, say_size
 from laplace_nn.core.durations import say_duration
 
 _LISTED = 20
-_GUESSED = {"name": " (dated by its name)", "modified": " (dated by its modification time)"}
+_DATED_BY = {"sidecar": "its sidecar", "name": "its name", "modified": "its modification time"}
+_GUESSED = {"neighbours": "zone guessed from its neighbours", "computer": "zone guessed"}
 
 
 def info(file: MemoryFile, as_json: AsJson = False) -> None:
@@ -44,10 +45,19 @@ def _lines(summary: dict[str, Any]) -> list[str]:
                 if each["date"]
                 else f"{say(each['ago_seconds'])} ago",
                 "photo" if each["still"] and each["date"] else say(each["duration_seconds"]),
-                names[each["file"]] + _GUESSED.get(each["dated_by"], ""),
+                names[each["file"]] + _remarks(each),
             ]
             for each in recordings[-_LISTED:]
         ]
         lines += ["", f"{plural(len(recordings), 'recording')}{rest}:"]
         lines += columns([["Began", "Length", "File"], *listed])
     return lines
+
+
+def _remarks(recording: dict[str, Any]) -> str:
+    source, remarks = recording["dated_by"], []
+    if source in _DATED_BY:
+        remarks.append(f" (dated by {_DATED_BY[source]})")
+    if recording["zone_by"] in _GUESSED and source != "modified":
+        remarks.append(f" ({_GUESSED[recording['zone_by']]})")
+    return "".join(remarks)

@@ -1,7 +1,7 @@
 """From a file to its embeddings."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +19,8 @@ from laplace_nn.video.stills import warn_of_videos
 
 BATCH_IMAGES = 32
 BATCH_PIXELS = 16_000_000  # 64 MB in Pillow: two 4K frames, or eight in full HD.
+
+Onlooker = Callable[[Image.Image, Tensor], None]
 
 
 class Embeddings(NamedTuple):
@@ -52,7 +54,19 @@ def embed(
         MediaError: Nothing in the media can be shown, or it is damaged and ``strict`` is set.
         EncoderError: The encoder does not return one finite unit vector for each image.
     """
-    source = check_source(path, fps)
+    return embed_showing(None, check_source(path, fps), encoder, fps, cache, progress, strict)
+
+
+def embed_showing(
+    onlooker: Onlooker | None,
+    source: Path,
+    encoder: FrameEncoder,
+    fps: float,
+    cache: bool | str | os.PathLike[str] | None,
+    progress: bool,
+    strict: bool,
+) -> Embeddings:
+    """`embed`, which shows `onlooker` each frame with its vector, unless those are cached."""
     damage = Damage(strict)
     entry = found = None
     if cache:
@@ -67,12 +81,16 @@ def embed(
             damage.report(files[place], cause)
     else:
         with closing(sample(source, fps, progress, damage)) as frames:
-            vectors = torch.cat([_encode(encoder, *batch) for batch in _batches(frames)])
+            vectors = torch.cat([_encode(encoder, *batch, onlooker) for batch in _batches(frames)])
         # A file that changed meanwhile, such as a running recording, is not what the key names.
         if entry and entry.name == disk.entry_name(source, encoder, fps):
             faults = [(i, damage.causes[f]) for i, f in enumerate(files) if f in damage.causes]
             disk.store(entry, disk.Entry(vectors, faults))
     return Embeddings(vectors, torch.arange(len(vectors), dtype=torch.float64) / fps)
+
+
+def is_full(batch: Sequence[Image.Image]) -> bool:
+    return len(batch) >= BATCH_IMAGES or sum(i.width * i.height for i in batch) >= BATCH_PIXELS
 
 
 def _batches(frames: Iterable[Frame]) -> Iterator[tuple[list[Image.Image], list[int]]]:
@@ -83,7 +101,7 @@ def _batches(frames: Iterable[Frame]) -> Iterator[tuple[list[Image.Image], list[
         if images and image is images[-1]:
             ticks[-1] += 1
             continue
-        if len(images) == BATCH_IMAGES or sum(i.width * i.height for i in images) >= BATCH_PIXELS:
+        if is_full(images):
             yield images, ticks
             images.clear()
             ticks.clear()
@@ -93,7 +111,9 @@ def _batches(frames: Iterable[Frame]) -> Iterator[tuple[list[Image.Image], list[
 
 
 @torch.no_grad()
-def _encode(encoder: FrameEncoder, images: list[Image.Image], ticks: list[int]) -> Tensor:
+def _encode(
+    encoder: FrameEncoder, images: list[Image.Image], ticks: list[int], onlooker: Onlooker | None
+) -> Tensor:
     vectors = encoder.encode_images(list(images))
     method = f"{type(encoder).__name__}.encode_images"
     if not isinstance(vectors, Tensor) or vectors.ndim != 2 or len(vectors) != len(images):
@@ -104,4 +124,8 @@ def _encode(encoder: FrameEncoder, images: list[Image.Image], ticks: list[int]) 
         raise EncoderError(f"{method} returned non-finite values")
     if ((vectors.norm(dim=1) - 1).abs() > 0.01).any():
         raise EncoderError(f"{method} must return rows of unit length; normalise them")
+    if onlooker:
+        for image, vector, held in zip(images, vectors, ticks, strict=True):
+            for _ in range(held):
+                onlooker(image, vector)
     return vectors.repeat_interleave(torch.tensor(ticks), dim=0)

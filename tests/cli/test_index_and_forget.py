@@ -8,6 +8,7 @@ from PIL import ImageDraw
 
 from laplace_nn import EpisodicTimeline
 from laplace_nn.video import MediaWarning, ThumbnailEncoder
+from laplace_nn.video.memory import likeness
 from laplace_nn.video.memory import roll as indexing
 from tests.video import media
 from tests.video.memory.roll import photo, touch, video, view
@@ -95,22 +96,22 @@ def test_a_second_run_reads_only_what_is_new(cli, roll, index, monkeypatch):
     moved = [name.replace("b/", "moved/") for name in ORDER]
     assert listed(answer, roll) == ["a/older.jpg", *moved, ORDER[3]]
     before = index[3].stat().st_mtime_ns
-    monkeypatch.setattr(indexing, "_digest", pytest.fail)
+    monkeypatch.setattr(likeness, "digest", pytest.fail)
     assert cli.json(*index)["added"] == [] and index[3].stat().st_mtime_ns == before
 
 
 def test_ctrl_c_keeps_what_was_read(cli, roll, index, monkeypatch):
     monkeypatch.setattr(indexing, "SAVE_EVERY", 0)
-    read, on_disk = indexing.capture_time, []
+    read, on_disk = indexing.read_capture, []
 
-    def interrupted(path):
+    def interrupted(path, sidecars):
         if path.name == "IMG_10.jpg":
             on_disk.append(index[3].exists())
             raise KeyboardInterrupt
-        return read(path)
+        return read(path, sidecars)
 
     with monkeypatch.context() as patch:
-        patch.setattr(indexing, "capture_time", interrupted)
+        patch.setattr(indexing, "read_capture", interrupted)
         code, _, err = cli(*index)
     assert code == 130 and "Indexing 1 of 10" in err and "after 5 new files" in err
     answer = cli.json(*index)

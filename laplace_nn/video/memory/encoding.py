@@ -1,17 +1,22 @@
 """From files and embeddings to recordings."""
 
 import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
 from laplace_nn.storage.sealed_file import FilePath
 from laplace_nn.video.cache import entry_name
-from laplace_nn.video.embedding import Embeddings, embed
+from laplace_nn.video.embedding import Embeddings, embed_showing
 from laplace_nn.video.encoder import FrameEncoder
+from laplace_nn.video.errors import EncoderError
 from laplace_nn.video.frames import check_source, read_frames
 from laplace_nn.video.memory import keyframes
 from laplace_nn.video.memory.recording import Recording
@@ -20,7 +25,7 @@ from laplace_nn.video.stills import is_image_name, list_images
 Media = FilePath | Tensor | np.ndarray | Embeddings  # a file, a folder, or their embeddings
 
 
-def is_path(given: Any) -> bool:
+def is_path(given: Any) -> TypeGuard[FilePath]:
     return isinstance(given, str | os.PathLike)
 
 
@@ -49,33 +54,64 @@ def of_embeddings(path: str, vectors: Tensor, fps: float, hold: float) -> Record
     return Recording(path, vectors, seconds, len(vectors) * step, still)
 
 
-def of_file(
-    path: FilePath,
-    encoder: FrameEncoder,
-    fps: float,
-    hold: float,
-    *,
-    strict: bool,
-    cache: bool,
-    progress: bool,
-) -> Recording:
-    """Watch a video, a still or a folder of frames."""
-    source = check_source(path, fps)
-    stamp, frames = keyframes.stamp(source), []
-    if stamp and is_image_name(source):  # a photo is decoded once, for its vector and its picture
-        frames = list(islice(read_frames(source, fps, strict=strict), 2))
-    if len(frames) == 1:
-        with torch.no_grad():
-            vectors = encoder.encode_images([frames[0].image])
-        vectors = unit_rows(vectors, None, f"the {encoder.name} encoder's embeddings")
-        pictures = {0: keyframes.jpeg(frames[0].image)}
-    else:
-        vectors = embed(source, encoder, fps, strict=strict, cache=cache, progress=progress).vectors
-        pictures = keyframes.take(source, vectors, fps, progress)
-    recording = of_embeddings(os.path.abspath(source), vectors, fps, hold)  # noqa: PTH100 (no "..")
-    recording.pictures, recording.stamp = {**pictures}, stamp
-    if cache:
-        recording.cached = entry_name(source, encoder, fps)
-    if source.is_dir() and len(photos := list_images(source)) == len(vectors) > 1:
-        recording.photos = [photo.name for photo in photos]
-    return recording
+class Photo(NamedTuple):
+    """A still that has been decoded, once, for its vector and its picture."""
+
+    source: Path
+    image: Image.Image
+    stamp: list[int]
+
+
+@dataclass
+class Watcher:
+    """Makes recordings of videos, stills and folders of frames. `encoder` is called on need."""
+
+    encoder: Callable[[], FrameEncoder]
+    fps: float
+    hold: float
+    strict: bool
+    cache: bool = False
+    progress: bool = False
+
+    def watch(self, path: FilePath) -> Recording:
+        opened = self.open(path)
+        return self.of_photos([opened])[0] if isinstance(opened, Photo) else opened
+
+    def open(self, path: FilePath) -> Recording | Photo:
+        """A still is left for `of_photos`, since encoders are quicker with several at a time."""
+        encoder, source, fps = self.encoder(), check_source(path, self.fps), self.fps
+        if (stamp := keyframes.stamp(source)) and is_image_name(source):
+            frames = list(islice(read_frames(source, fps, strict=self.strict), 2))
+            if len(frames) == 1:
+                return Photo(source, frames[0].image, stamp)
+        picker = keyframes.Picker(source, fps)
+        how = self.cache, self.progress, self.strict
+        vectors = embed_showing(picker, source, encoder, fps, *how).vectors
+        if not picker.pictures:
+            picker.catch_up(vectors, self.progress)
+        recording = self._recording(source, vectors, picker.pictures, stamp)
+        if source.is_dir() and len(photos := list_images(source)) == len(vectors) > 1:
+            recording.photos = [photo.name for photo in photos]
+        return recording
+
+    @torch.no_grad()
+    def of_photos(self, photos: Sequence[Photo]) -> list[Recording]:
+        encoder = self.encoder()
+        what = f"the {encoder.name} encoder's embeddings"
+        vectors = unit_rows(encoder.encode_images([photo.image for photo in photos]), None, what)
+        if len(vectors) != len(photos):
+            raise EncoderError(f"{what} have {len(vectors)} rows, not {len(photos)}")
+        return [
+            self._recording(source, vector, {0: keyframes.jpeg(image)}, stamp)
+            for (source, image, stamp), vector in zip(photos, vectors.split(1), strict=True)
+        ]
+
+    def _recording(
+        self, source: Path, vectors: Tensor, pictures: dict[int, bytes], stamp: list[int] | None
+    ) -> Recording:
+        path = os.path.abspath(source)  # noqa: PTH100 (no "..")
+        recording = of_embeddings(path, vectors, self.fps, self.hold)
+        recording.pictures, recording.stamp = {**pictures}, stamp
+        if self.cache:
+            recording.cached = entry_name(source, self.encoder(), self.fps)
+        return recording

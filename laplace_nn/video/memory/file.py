@@ -22,17 +22,18 @@ from laplace_nn.core.durations import say_duration
 from laplace_nn.storage import memory_file
 from laplace_nn.storage.sealed_file import MemoryFileError, refusal
 from laplace_nn.video.memory import folded
+from laplace_nn.video.memory.capture import Capture
 from laplace_nn.video.memory.catalogue import Catalogue
 from laplace_nn.video.memory.lazy_encoder import LazyEncoder
 from laplace_nn.video.memory.recording import Recording
 
-VERSION = 2  # of `extras["video"]` and the keyframes
+VERSION = 3  # of `extras["video"]` and the keyframes
 _UNITS_PER_DECADE = 16
 # The centre is the mean embedding, but no longer than this. Or the only picture of a memory would
 # be written as zeros, which mean a gap.
 _LONGEST_CENTRE = 0.95
 _FADED = 30  # times the slowest working unit; nothing earlier is left in it
-_OPTIONAL = ("dated_by", "photos", "digest", "stamp", "cached", "merged")
+_OPTIONAL = ("dated_by", "zone_by", "photos", "digest", "stamp", "cached", "merged")
 _BLOCK = 512  # steps, which stay in cache
 
 
@@ -114,6 +115,7 @@ def _entry(recording: Recording, fps: float) -> dict[str, Any]:
         "frames": recording.frames(fps),
         "still": recording.still,
         **({"taken": recording.taken.isoformat()} if recording.taken else {}),
+        **({"capture": recording.capture.as_json()} if recording.capture else {}),
         **{key: value for key in _OPTIONAL if (value := getattr(recording, key))},
     }
 
@@ -223,6 +225,7 @@ def _listed(entry: Mapping[str, Any], vectors: Tensor, seconds: Tensor, fps: flo
         entry["frames"] / fps,
         entry["still"],
         taken=datetime.fromisoformat(entry["taken"]) if "taken" in entry else None,
+        capture=Capture.from_json(entry["capture"]) if "capture" in entry else None,
         **{key: entry[key] for key in _OPTIONAL if key in entry},
     )
 

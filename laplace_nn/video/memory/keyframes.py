@@ -9,7 +9,7 @@ from pathlib import Path
 from PIL import Image
 from torch import Tensor
 
-from laplace_nn.video.errors import MediaError, MediaWarning
+from laplace_nn.video.errors import MediaError, MediaWarning, unreadable
 from laplace_nn.video.frames import frame_at, read_frames
 from laplace_nn.video.memory.recording import Recording
 
@@ -20,27 +20,39 @@ _SAME = 0.98  # the cosine above which a frame shows nothing new
 _STANDS_FOR = 0.9  # the cosine from which a keyframe may be shown for another frame
 
 
-def take(source: Path, vectors: Tensor, fps: float, progress: bool) -> dict[int, bytes]:
-    """Pictures, by frame, of a video or a folder whose embeddings are `vectors`."""
-    stride = 1 if source.is_dir() else max(1, round(_SHORTEST * fps))
-    wanted, pictures = _changes(vectors, stride, fps), {}
-    with warnings.catch_warnings(action="ignore", category=MediaWarning):  # embedding has told
-        frames = enumerate(read_frames(source, fps / stride, progress=progress))
-        for index in wanted:
-            image = next((frame.image for tick, frame in frames if tick * stride == index), None)
-            if image is None:
-                raise MediaError(f"cannot read {str(source)!r}: it changed while it was being read")
-            pictures[index] = jpeg(image)
-    return pictures
+class Picker:
+    """Is shown each frame of a video or a folder, and keeps those with something new to see."""
 
+    def __init__(self, source: Path, fps: float) -> None:
+        self.pictures: dict[int, bytes] = {}  # by frame
+        self._source, self._fps = source, fps
+        self._stride = 1 if source.is_dir() else max(1, round(_SHORTEST * fps))
+        self._shown = 0
+        self._last: tuple[int, Tensor] | None = None
 
-def _changes(vectors: Tensor, stride: int, fps: float) -> list[int]:
-    """The frames, among every `stride`-th, at which there is something new to see."""
-    chosen = [0]
-    for index in range(stride, len(vectors), stride):
-        if index - chosen[-1] >= _LONGEST * fps or vectors[index] @ vectors[chosen[-1]] < _SAME:
-            chosen.append(index)
-    return chosen
+    def __call__(self, image: Image.Image, vector: Tensor) -> None:
+        if self._shown % self._stride == 0 and self._chooses(self._shown, vector):
+            self.pictures[self._shown] = jpeg(image)
+        self._shown += 1
+
+    def catch_up(self, vectors: Tensor, progress: bool) -> None:
+        """Read the pictures of a source whose `vectors` came from the cache."""
+        source, stride = self._source, self._stride
+        wanted = [i for i in range(0, len(vectors), stride) if self._chooses(i, vectors[i])]
+        with warnings.catch_warnings(action="ignore", category=MediaWarning):  # embedding has told
+            frames = enumerate(read_frames(source, self._fps / stride, progress=progress))
+            for index in wanted:
+                image = next((each.image for tick, each in frames if tick * stride == index), None)
+                if image is None:
+                    raise unreadable(source, "it changed while it was being read")
+                self.pictures[index] = jpeg(image)
+
+    def _chooses(self, frame: int, vector: Tensor) -> bool:
+        last = self._last
+        if last and frame - last[0] < _LONGEST * self._fps and vector @ last[1] >= _SAME:
+            return False
+        self._last = frame, vector
+        return True
 
 
 def thin(recordings: Sequence[Recording], excess: float) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from laplace_nn.core.durations import say_duration, say_timestamp
+from laplace_nn.video.memory.capture import Capture
 from laplace_nn.video.memory.dates import say_date
 
 
@@ -26,6 +27,8 @@ class Recording:
     pause: float = 0.0  # the time that passes before it, unless it has a date
     taken: datetime | None = None
     dated_by: str | None = None
+    zone_by: str | None = None
+    capture: Capture | None = None  # from which `index` works out the three above
     photos: list[str] | None = None  # a folder's images, one for each frame
     digest: str | None = None  # of the content
     stamp: list[int] | None = None  # the file's size and modification time when it was read

@@ -52,6 +52,7 @@ def of_catalogue(catalogue: Catalogue) -> dict[str, Any]:
             "ago_seconds": round(max(0, now - each.start - 1 / fps), 3),
             "date": each.taken and each.taken.isoformat(),
             "dated_by": each.dated_by,
+            "zone_by": each.zone_by,
             "still": each.still,
         }
         for each in catalogue.recordings

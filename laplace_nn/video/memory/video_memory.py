@@ -25,12 +25,14 @@ from laplace_nn.video.memory import report as reports
 from laplace_nn.video.memory.answers import Answer
 from laplace_nn.video.memory.catalogue import Catalogue
 from laplace_nn.video.memory.dates import period, with_zone
-from laplace_nn.video.memory.encoding import Media, is_path, unit_rows
+from laplace_nn.video.memory.encoding import Media, Watcher, is_path, unit_rows
+from laplace_nn.video.memory.indexed import Indexed
+from laplace_nn.video.memory.intake import Intake, bar_from_index
 from laplace_nn.video.memory.labels import read_labels
 from laplace_nn.video.memory.lazy_encoder import LazyEncoder
 from laplace_nn.video.memory.names import Finder
-from laplace_nn.video.memory.recording import Place, Recording
-from laplace_nn.video.memory.roll import Indexed, Indexer, bar_from_index
+from laplace_nn.video.memory.recording import Place
+from laplace_nn.video.memory.roll import Indexer
 from laplace_nn.video.memory.search import Matches, search
 
 Duration = float | str | timedelta  # seconds, or a text such as "1.5 min"
@@ -47,10 +49,12 @@ class VideoMemory:
     such as `"3 h"`.
 
     Args:
-        encoder: `"clip"`, `"thumbnail"` or a `FrameEncoder`. None takes only embeddings.
+        encoder: `"clip"`, `"dinov2"`, `"thumbnail"` or a `FrameEncoder`. None takes only
+            embeddings.
         fps: Frames a second.
         span: How far back the episodic units of `timeline()` reach.
-        **options: For an encoder that is given by name: CLIP's `model`, `weights` and `device`.
+        **options: For an encoder that is given by name: `model` and `device` for CLIP and for
+            `"dinov2"`, and CLIP's `weights`.
 
     Attributes:
         path: The file that it was last loaded from or saved to.
@@ -129,7 +133,8 @@ class VideoMemory:
             raise ValueError("give gap or taken, not both" if shown else "hold must be above 0")
         moment = None if taken is None else with_zone(period(taken)[0])
         if is_path(video):
-            recording = self._watch(video, shown, strict=strict, cache=True, progress=progress)
+            watcher = Watcher(lambda: self.encoder, self.fps, shown, strict, True, progress)
+            recording = watcher.watch(video)
         else:
             unnamed = f"recording {len(self._catalogue) + 1}"
             recording = encoding.of_embeddings(unnamed, self._vectors(video), self.fps, shown)
@@ -148,6 +153,9 @@ class VideoMemory:
     ) -> Indexed:
         """Add the new videos and photos of nested folders, each at the time when it was taken.
 
+        Previews, deleted files and snapshots are left out. Files that the memory holds are not
+        embedded again, but their dates follow their sidecars and their new neighbours.
+
         Args:
             *folders: Folders, or single files.
             save_to: Save there every half minute, and at the end, also after an error or Ctrl-C.
@@ -155,14 +163,12 @@ class VideoMemory:
             progress: Show the progress on stderr.
         """
 
-        def watch(path: Path) -> Recording:
-            return self._watch(path, _PHOTO_SECONDS, strict=strict, cache=False, progress=False)
-
         def save() -> None:
             if save_to is not None:
                 self.save(save_to)
 
-        return Indexer(self._catalogue, watch, save).run(folders, progress)
+        watcher = Watcher(lambda: self.encoder, self.fps, _PHOTO_SECONDS, strict)
+        return Indexer(Intake(self._catalogue, watcher), save).run(folders, progress)
 
     def forget(self, *videos: FilePath) -> list[str]:
         """Remove files, with their embeddings and pictures: all of them, or on an error none.
@@ -322,7 +328,8 @@ class VideoMemory:
         Args:
             path: The file.
             encoder: The encoder that made it, if that is not built in. A name is only checked.
-            **options: CLIP's `device`, and its `weights` if they have moved.
+            **options: The encoder's `device`. If they have moved, CLIP's `weights`, or the `model`
+                of `"dinov2"`.
         """
         target = sealed_file.resolve(path)
         (opened, checksum), memory = file.load(target), cls()
@@ -382,9 +389,6 @@ class VideoMemory:
         for each, frame in stored[:: 1 + len(stored) // _SAMPLES]:
             vector = each.vectors[each.steps_of([frame], self.fps)][0]
             yield Image.open(io.BytesIO(each.pictures[frame])), vector
-
-    def _watch(self, path: Any, hold: float, **how: bool) -> Recording:
-        return encoding.of_file(path, self.encoder, self.fps, hold, **how)
 
     def _vectors(self, given: Any, strict: bool = False) -> Tensor:
         if is_path(given):

@@ -18,12 +18,14 @@ def view(seed):
     return Image.fromarray(blocks).resize((64, 48), Image.Resampling.NEAREST)
 
 
-def photo(path, picture, taken=None, gps=None, **tags):
+def photo(path, picture, taken=None, gps=None, model=None, **tags):
     register_heif_opener()
     path.parent.mkdir(parents=True, exist_ok=True)
     exif = Image.Exif()
     tags |= {"DateTimeOriginal": taken} if taken else {}
     exif[IFD.Exif] = {Base[name]: value for name, value in tags.items()}
+    if model:
+        exif[Base.Model] = model
     if gps:
         exif[IFD.GPSInfo] = gps
     (view(picture) if isinstance(picture, int) else picture).save(path, exif=exif.tobytes())

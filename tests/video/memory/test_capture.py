@@ -4,7 +4,7 @@ from datetime import datetime
 import pytest
 from PIL.ExifTags import GPS
 
-from laplace_nn.video.memory.capture import capture_time
+from laplace_nn.video.memory.capture import read_capture
 from laplace_nn.video.memory.dates import period
 from tests.video.memory.roll import photo, touch, video
 
@@ -22,8 +22,8 @@ def _five_hours_behind_utc():
 
 
 def read(path):
-    moment, source = capture_time(touch(path, "2024-02-01 09:00"))
-    return moment.isoformat(), source
+    capture = read_capture(touch(path, "2024-02-01 09:00"), [])
+    return capture.time.isoformat(), capture.source
 
 
 @pytest.mark.parametrize("suffix", ["jpg", "heic", "png", "webp"])
