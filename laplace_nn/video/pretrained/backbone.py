@@ -1,10 +1,12 @@
 """What an image model is reduced to, whichever library built it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 from PIL import Image
 from torch import Tensor, nn
+
+from laplace_nn.video.errors import EncoderError
 
 
 class Tokens(NamedTuple):
@@ -27,3 +29,12 @@ class Backbone(NamedTuple):
     architecture: str
     settings: Mapping[str, Any]  # those that change the output, but no tensor's shape
     preprocessing: Mapping[str, Any]
+
+
+def refuse_random(source: str, unfilled: Collection[str]) -> None:
+    """``unfilled`` names the tensors for which the checkpoint had no values."""
+    if unfilled:
+        raise EncoderError(
+            f"the weights of {source!r} do not fit its config: {len(unfilled)} of its tensors "
+            f"would be random, such as {min(unfilled)}"
+        )

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,7 @@ class ModelFiles:
             return here
         return next(filter(self._download, names), None)
 
-    def need_weights(self, *names: str) -> None:
+    def need_weights(self, *names: str) -> Path:
         """Find one of these files and, if it is an index, all of its shards."""
         name = self.find(*names)
         if name is None:
@@ -61,6 +62,7 @@ class ModelFiles:
         if name.endswith(".json"):
             for shard in sorted(set(self._read(name)["weight_map"].values())):
                 self.need_weights(shard)
+        return self.folder / name
 
     def _read(self, name: str) -> dict[str, Any]:
         try:
@@ -77,6 +79,8 @@ class ModelFiles:
         from huggingface_hub import errors, hf_hub_download
 
         try:
+            if name == CONFIG:
+                _reach_hub(self.source)
             self.folder = Path(hf_hub_download(self.source, name)).parent
         except errors.RemoteEntryNotFoundError:
             return False
@@ -100,15 +104,22 @@ class ModelFiles:
         )
 
 
+def _reach_hub(source: str) -> None:
+    """Without a network, fail at once: a download would try again for half a minute."""
+    from huggingface_hub import constants, errors, get_hf_file_metadata, hf_hub_url
+
+    with suppress(errors.HfHubHTTPError):  # The hub answered. The download deals with how.
+        get_hf_file_metadata(hf_hub_url(source, CONFIG), timeout=constants.HF_HUB_ETAG_TIMEOUT)
+
+
 def _hub_name(model: str) -> str:
     """``owner/name`` as it is, and one of timm's own names as that of its repository."""
     name = model.removeprefix("hf-hub:")
     if re.fullmatch(r"\w[\w.-]*", name):
         import timm
 
-        if timm.is_model(name):
-            tagged = timm.list_pretrained(name if "." in name else f"{name}.*")
-            name = (tagged and timm.get_pretrained_cfg(name).hf_hub_id) or name
+        if timm.list_pretrained(name if "." in name else f"{name}.*"):
+            name = getattr(timm.get_pretrained_cfg(name), "hf_hub_id", None) or name
     if not _HUB_NAME.fullmatch(name):
         raise EncoderError(
             f"the model {model!r} is not a folder, a name on the hub such as "

@@ -1,11 +1,17 @@
 """A timm model as a backbone."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
 import timm
+import torch
 from timm.data import create_transform, resolve_model_data_config
 from torch import Tensor
 
 from laplace_nn.video.errors import EncoderError
-from laplace_nn.video.pretrained.backbone import Backbone, Tokens
+from laplace_nn.video.pretrained.backbone import Backbone, Tokens, refuse_random
 from laplace_nn.video.pretrained.files import ModelFiles
 
 WEIGHTS = ("model.safetensors", "pytorch_model.bin")
@@ -21,19 +27,16 @@ def load(files: ModelFiles) -> Backbone:
             f"{files.source!r} is a {architecture}, which timm {timm.__version__} does not have; "
             "try `pip install --upgrade timm`"
         )
-    files.need_weights(*WEIGHTS)
-    # Given another number of classes than the checkpoint's, timm lets any weight be missing.
-    stored = {**files.config.get("pretrained_cfg", {}), **files.config}
-    model = timm.create_model(
-        f"local-dir:{files.folder}", pretrained=True, num_classes=stored.get("num_classes")
-    )
-    model.reset_classifier(0)
+    model = _model(files)
     preprocessing = resolve_model_data_config(model)
     has_class = getattr(model, "cls_token", None) is not None
     special = getattr(model, "num_prefix_tokens", int(has_class))
 
     def tokens(pixels: Tensor) -> Tokens:
         last = model.forward_features(pixels)
+        if not isinstance(last, Tensor) or (last.ndim == 3 and last.shape[1] <= special):
+            own = model.forward_head(last, pre_logits=True)  # PiT and CrossViT show no patches.
+            return Tokens(own[:, None], own)
         if last.ndim == 3:
             return Tokens(last[:, special:], last[:, 0] if has_class else None)
         if getattr(model, "output_fmt", None) != "NHWC" and last.shape[1] == model.num_features:
@@ -48,3 +51,33 @@ def load(files: ModelFiles) -> Backbone:
         {key: arguments.get(key) for key in SETTINGS},
         {key: preprocessing.get(key) for key in PREPROCESSING},
     )
+
+
+def _model(files: ModelFiles) -> Any:
+    """Without its classifier. For many architectures timm lets any weight be missing."""
+    file = files.need_weights(*WEIGHTS)
+
+    def build(pretrained: bool) -> Any:
+        with _quiet(), torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(1)
+            return timm.create_model(f"local-dir:{files.folder}", pretrained, num_classes=0)
+
+    model = build(pretrained=True)
+    tensors, stored = model.state_dict(), timm.models.load_state_dict(str(file))
+    absent = [key for key in tensors.keys() - stored.keys() if tensors[key].is_floating_point()]
+    if absent:  # timm renames the tensors of older checkpoints, so see which are still as built.
+        built = build(pretrained=False).state_dict()
+        refuse_random(files.source, [key for key in absent if tensors[key].equal(built[key])])
+    return model
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """No warning of the classifier's unused weights."""
+    logger = logging.getLogger("timm")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

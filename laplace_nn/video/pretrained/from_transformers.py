@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from transformers.utils import logging
 
 from laplace_nn.video.errors import EncoderError
-from laplace_nn.video.pretrained.backbone import Backbone, Tokens
+from laplace_nn.video.pretrained.backbone import Backbone, Tokens, refuse_random
 from laplace_nn.video.pretrained.files import ModelFiles
 
 WEIGHTS = (
@@ -48,8 +48,9 @@ def load(files: ModelFiles) -> Backbone:
         files.need_weights(*WEIGHTS)
         processor = transformers.AutoImageProcessor.from_pretrained(files.folder, **LOCAL)
         model = _model(files, config)
-    has_class = _count(model, CLASS) > 0
-    before, after = _count(model, BEFORE_PATCHES), _count(model, AFTER_PATCHES)
+    pooled = config.model_type == "dinov3_convnext"  # Its class token is computed, not learned.
+    has_class = pooled or _count(model, CLASS) > 0
+    before, after = pooled + _count(model, BEFORE_PATCHES), _count(model, AFTER_PATCHES)
 
     def prepare(image: Image.Image) -> Tensor:
         return processor(images=image, return_tensors="pt")["pixel_values"][0]
@@ -66,8 +67,8 @@ def load(files: ModelFiles) -> Backbone:
         model,
         prepare,
         tokens,
-        config.model_type,
-        {key: getattr(config, key, None) for key in SETTINGS},
+        model.config.model_type,
+        {key: getattr(model.config, key, None) for key in SETTINGS},
         {key: steps.get(key) for key in used},
     )
 
@@ -87,18 +88,21 @@ def _image_config(files: ModelFiles) -> Any:
     config = transformers.AutoConfig.from_pretrained(files.folder, **LOCAL)
     if config.is_encoder_decoder:
         raise EncoderError(f"{name} is not an image model but an encoder and decoder ({kind})")
-    config = getattr(config, "vision_config", config)
     model_class = transformers.MODEL_MAPPING.get(type(config), None)
-    if getattr(model_class, "main_input_name", None) != "pixel_values":
-        raise EncoderError(f"{name} is not an image model, and has no separate one inside ({kind})")
+    if hasattr(config, "vision_config"):  # Two towers, as in CLIP, and no chat model.
+        takes_pictures = hasattr(model_class, "get_text_features")
+    else:
+        takes_pictures = getattr(model_class, "main_input_name", None) == "pixel_values"
+    if not takes_pictures:
+        raise EncoderError(f"{name} is not an image model (its model_type is {kind!r})")
     if hasattr(config, "mask_ratio"):  # A masked autoencoder would see a random quarter.
         config.mask_ratio = 0.0
     return config
 
 
-def _model(files: ModelFiles, config: Any) -> nn.Module:
+def _model(files: ModelFiles, config: Any) -> Any:
     """Left to itself, transformers fills in whatever is missing at random."""
-    model, report = transformers.AutoModel.from_pretrained(
+    whole, report = transformers.AutoModel.from_pretrained(
         files.folder,
         config=config,
         dtype=torch.float32,
@@ -108,25 +112,28 @@ def _model(files: ModelFiles, config: Any) -> nn.Module:
         output_loading_info=True,
         **LOCAL,
     )
+    model = whole.vision_model if hasattr(config, "vision_config") else whole
+    prefix = "" if model is whole else "vision_model."
     # Many checkpoints lack these, and no token depends on them. Nor may the identity.
     if getattr(model, "pooler", None) is not None and list(model.pooler.parameters()):
         model.pooler = None
     for module in model.modules():
         if isinstance(getattr(module, "mask_token", None), nn.Parameter):
             module.mask_token = None
-    needed = {key for key, value in model.state_dict().items() if value.is_floating_point()}
+    tensors = model.state_dict(prefix=prefix)
+    needed = {key for key, value in tensors.items() if value.is_floating_point()}
     absent = {*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}
-    if random := sorted(needed & absent):
-        raise EncoderError(
-            f"the weights of {files.source!r} do not fit its config: {len(random)} of "
-            f"{len(needed)} tensors would be random, such as {random[0]}"
-        )
+    refuse_random(files.source, needed & absent)
     return model
 
 
 def _count(model: nn.Module, names: tuple[str, ...]) -> int:
-    found = (value for key, value in model.named_parameters() if key.rpartition(".")[2] in names)
-    return sum(value.numel() // value.shape[-1] for value in found)
+    """How many tokens these parameters make. Those of a pooling head come after the last layer."""
+    return sum(
+        value.numel() // value.shape[-1]
+        for key, value in model.named_parameters()
+        if key.rpartition(".")[2] in names and not key.startswith("head.")
+    )
 
 
 @contextmanager
