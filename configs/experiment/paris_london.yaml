@@ -16,7 +16,8 @@ storage: auto
 # Subtract the mean of the written embeddings.
 centre: true
 
-# replay, or recall: Eq. 13 of the paper.
+# Both recall (Eq. 13 of the paper) and replay are shown. This one is also `probabilities` and
+# `timeline` at the top of results.json.
 answer: replay
 
 # Seconds ago: 830 and 410 frames.

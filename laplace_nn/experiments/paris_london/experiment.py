@@ -1,6 +1,7 @@
 """`experiment=paris_london`: Fig. 8 and A3 of the episodic timeline paper."""
 
 import math
+from typing import Any
 
 import torch
 from hydra.utils import instantiate
@@ -8,7 +9,7 @@ from omegaconf import DictConfig
 
 from laplace_nn import EpisodicTimeline, Timescales
 from laplace_nn.experiments.paris_london.figure import draw
-from laplace_nn.experiments.paris_london.model import Traveller, TripData
+from laplace_nn.experiments.paris_london.model import METHODS, Reading, Traveller, TripData
 from laplace_nn.experiments.paris_london.scenes import CITIES
 from laplace_nn.experiments.paris_london.trip import FPS, Source
 from laplace_nn.experiments.runner import Results, Run
@@ -21,7 +22,7 @@ def paris_london(run: Run) -> Results:
     working, episodic = timescales(cfg, "working"), timescales(cfg, "episodic")
     _check_settings(cfg, working, episodic)
     answer = cfg.get("answer", "replay")  # a config that was saved by 0.1 has none
-    if answer not in ("replay", "recall"):
+    if answer not in METHODS:
         raise ValueError(f"answer must be replay or recall, got {answer!r}")
     source: Source = instantiate(cfg.data)
     encoder: FrameEncoder = instantiate(cfg.encoder)
@@ -36,17 +37,13 @@ def paris_london(run: Run) -> Results:
     frames, features = data.inputs.shape
     memory = EpisodicTimeline(features, working, episodic, dt=1 / FPS, storage=cfg.storage)
     pointers = {city: float(cfg.pointers[city]) for city in ("paris", "london")}
-    traveller = Traveller(memory, data, pointers, cfg.labels.scale, answer)
+    traveller = Traveller(memory, data, pointers, cfg.labels.scale)
     traveller.record(run, data)
 
-    timeline = traveller.timeline.probabilities
-    probabilities = {
-        probe: dict(zip(CITIES, reading.probabilities.tolist(), strict=True))
-        for probe, reading in traveller.probes.items()
-    }
-    setting = f"data: {source.name}, encoder: {encoder.name}, labels: {kind}, answer: {answer}"
+    answers = {method: _results(traveller, method) for method in METHODS}
+    setting = f"data: {source.name}, encoder: {encoder.name}, labels: {kind}"
     run.say(f"Remembered {frames} frames ({setting}).")
-    _print_answer(run, probabilities, pointers)
+    _print_answers(run, traveller)
     run.figure("paris_london", draw(trip.film, data, traveller, setting))
     return {
         "data": source.name,
@@ -55,13 +52,26 @@ def paris_london(run: Run) -> Results:
         "answer": answer,
         "frames": frames,
         "features": features,
-        "probabilities": probabilities,
+        **answers[answer],
+        "answers": answers,
+    }
+
+
+def _results(traveller: Traveller, method: str) -> dict[str, Any]:
+    probes, timeline, strength = traveller.answers[method]
+    readings = {**probes, "associative": traveller.associative}
+    return {
+        "probabilities": {probe: _by_city(reading) for probe, reading in readings.items()},
         "timeline": {
-            "ago_seconds": episodic.taus.tolist(),
-            "strength": traveller.strength.tolist(),
-            **dict(zip(CITIES, timeline.T.tolist(), strict=True)),
+            "ago_seconds": traveller.memory.episodic.taus.tolist(),
+            "strength": strength.tolist(),
+            **_by_city(timeline),
         },
     }
+
+
+def _by_city(reading: Reading) -> dict[str, Any]:
+    return dict(zip(CITIES, reading.probabilities.movedim(-1, 0).tolist(), strict=True))
 
 
 def _check_settings(cfg: DictConfig, working: Timescales, episodic: Timescales) -> None:
@@ -83,14 +93,23 @@ def _check_settings(cfg: DictConfig, working: Timescales, episodic: Timescales) 
             raise ValueError(f"{key}={ago:g}: {error}") from error
 
 
-def _print_answer(
-    run: Run, probabilities: dict[str, dict[str, float]], pointers: dict[str, float]
-) -> None:
-    run.say("Back in the hotel room: which city is behind the curtain?")
-    rows = []
-    for probe, cities in probabilities.items():
-        label = f"{pointers[probe]:.0f} s ago" if probe in pointers else "none (plain M)"
+def _print_answers(run: Run, traveller: Traveller) -> None:
+    def row(method: str, pointer: str, reading: Reading) -> list[str]:
+        cities = _by_city(reading)
         best = max(cities, key=cities.__getitem__)
         answer = best.title() if cities[best] >= 0.9 else "unsure"
-        rows.append([label, *(f"{share:.3f}" for share in cities.values()), answer])
-    run.table(["Pointer", *(city.title() for city in CITIES), "Answer"], rows)
+        return [method, pointer, *(f"{share:.3f}" for share in cities.values()), answer]
+
+    def pointed(method: str, name: str) -> list[list[str]]:
+        probes = traveller.answers[method].probes
+        return [row(name, f"{ago:.0f} s ago", probes[p]) for p, ago in traveller.pointers.items()]
+
+    run.say("Back in the hotel room: which city is behind the curtain?")
+    run.table(
+        ["Read from", "Pointer", *(city.title() for city in CITIES), "Answer"],
+        [
+            *pointed("recall", "synapses (Eq. 13, recall)"),
+            row("synapses (Eq. 9, plain M)", "none", traveller.associative),
+            *pointed("replay", "stored frames (replay)"),
+        ],
+    )

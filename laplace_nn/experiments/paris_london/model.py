@@ -13,6 +13,8 @@ from laplace_nn.experiments.paris_london.trip import Trip
 from laplace_nn.experiments.stream import Recorder, Stream
 from laplace_nn.video.matching import label_probabilities, uncentred
 
+METHODS = ("recall", "replay")  # The paper's Eq. 13 comes first.
+
 
 class TripData(Stream):
     """The film's embeddings less their `centre`, and `labels` `[3, N]`, which are never centred:
@@ -36,37 +38,39 @@ class Reading(NamedTuple):
     probabilities: Tensor  # [..., 3]
 
 
-class Traveller(Recorder):
-    """Watches the trip and then, back in the hotel room, tells what the curtain will show.
+class Answers(NamedTuple):
+    """What one of the memory's `METHODS` says."""
 
-    `answer` names the memory's method that is asked: `replay`, or the paper's `recall`.
-    """
-
-    probes: dict[str, Reading]
+    probes: dict[str, Reading]  # for each pointer
     timeline: Reading  # for every unit of the episodic timeline
     strength: Tensor  # [A]: how far each unit's answer reaches along its best city's label
 
+
+class Traveller(Recorder):
+    """Watches the trip and then, back in the hotel room, tells what the curtain will show."""
+
+    answers: dict[str, Answers]  # by method
+    associative: Reading  # of plain M, which takes no pointer
+
     def __init__(
-        self,
-        memory: EpisodicTimeline,
-        data: TripData,
-        pointers: Mapping[str, float],
-        scale: float,
-        answer: str,
+        self, memory: EpisodicTimeline, data: TripData, pointers: Mapping[str, float], scale: float
     ) -> None:
         super().__init__(memory)
         self.labels, self.centre = data.labels.double(), data.centre.double()
-        self.pointers, self.scale, self.answer = pointers, scale, answer
+        self.pointers, self.scale = pointers, scale
 
     def on_test_epoch_end(self) -> None:
-        ask = getattr(self.memory, self.answer)
-        answers = zip(self.pointers, ask(list(self.pointers.values()))[0], strict=True)
-        self.probes = {probe: self._read(answer, self.answer) for probe, answer in answers}
-        self.probes["associative"] = self._read(self.memory.predict()[0], "predict")
+        self.answers = {method: self._ask(method) for method in METHODS}
+        self.associative = self._read(self.memory.predict()[0], "predict")
+
+    def _ask(self, method: str) -> Answers:
+        ask = getattr(self.memory, method)
+        pointed = zip(self.pointers, ask(list(self.pointers.values()))[0], strict=True)
+        probes = {probe: self._read(answer, method) for probe, answer in pointed}
         everywhere = ask()[0]
-        self.timeline = self._read(everywhere, self.answer)
-        reach = everywhere.norm(dim=-1, keepdim=True).cpu() * self.timeline.cosines
-        self.strength = reach.mean(1).amax(1).clamp(min=0)
+        timeline = self._read(everywhere, method)
+        reach = everywhere.norm(dim=-1, keepdim=True).cpu() * timeline.cosines
+        return Answers(probes, timeline, reach.mean(1).amax(1).clamp(min=0))
 
     def _read(self, answers: Tensor, method: str) -> Reading:
         # Far look-aheads of `recall` are tiny, but their direction still counts.

@@ -23,9 +23,10 @@ def ask(cfg, trip, texts, pointers):
     scales = timescales(cfg, "working"), timescales(cfg, "episodic")
     memory = EpisodicTimeline(512, *scales, dt=1 / FPS, storage="history")
     memory.write(data.inputs[None])
-    traveller = Traveller(memory, data, pointers, cfg.labels.scale, cfg.answer)
+    traveller = Traveller(memory, data, pointers, cfg.labels.scale)
     traveller.on_test_epoch_end()
-    return [float(traveller.probes[probe].probabilities[i]) for i, probe in enumerate(pointers)]
+    probes = traveller.answers[cfg.answer].probes
+    return [float(probes[probe].probabilities[i]) for i, probe in enumerate(pointers)]
 
 
 def share_of_good_trips(pairs, trips, *overrides):
