@@ -179,4 +179,7 @@ def _check_model(model: str) -> None:
     if model not in open_clip.list_models():
         close = difflib.get_close_matches(model, open_clip.list_models())
         hint = f"did you mean {' or '.join(close)}?" if close else "see open_clip.list_models()"
-        raise EncoderError(f"unknown open_clip model {model!r}; {hint}")
+        raise EncoderError(
+            f"unknown open_clip model {model!r}; {hint} "
+            "(a model of transformers or timm goes with the dinov2 encoder)"
+        )
