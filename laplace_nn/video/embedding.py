@@ -80,13 +80,18 @@ def embed_showing(
         for place, cause in found.faults:
             damage.report(files[place], cause)
     else:
-        with closing(sample(source, fps, progress, damage)) as frames:
+        with closing(sample(source, fps, progress, damage, enough_side(encoder))) as frames:
             vectors = torch.cat([_encode(encoder, *batch, onlooker) for batch in _batches(frames)])
         # A file that changed meanwhile, such as a running recording, is not what the key names.
         if entry and entry.name == disk.entry_name(source, encoder, fps):
             faults = [(i, damage.causes[f]) for i, f in enumerate(files) if f in damage.causes]
             disk.store(entry, disk.Entry(vectors, faults))
     return Embeddings(vectors, torch.arange(len(vectors), dtype=torch.float64) / fps)
+
+
+def enough_side(encoder: FrameEncoder) -> int | None:
+    """The pixels that an encoder needs along a picture's shorter side, if it says so."""
+    return getattr(encoder, "enough_side", None)
 
 
 def is_full(batch: Sequence[Image.Image]) -> bool:

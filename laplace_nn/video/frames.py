@@ -79,13 +79,15 @@ def check_source(path: str | os.PathLike[str], fps: float) -> Path:
     return source
 
 
-def _pictures(path: Path, fps: float, damage: Damage, near: float = 0.0) -> Iterator[Picture]:
+def _pictures(
+    path: Path, fps: float, damage: Damage, near: float = 0.0, enough: int | None = None
+) -> Iterator[Picture]:
     if path.is_dir():
-        return folder_pictures(path, fps, damage)
-    return image_pictures(path, damage) or video_pictures(path, damage, near)
+        return folder_pictures(path, fps, damage, enough)
+    return image_pictures(path, damage, enough) or video_pictures(path, damage, near)
 
 
-def _checked(path: Path, fps: float, damage: Damage) -> Iterator[Picture]:
+def _checked(path: Path, fps: float, damage: Damage, enough: int | None) -> Iterator[Picture]:
     """The pictures, after a report of a broken container, which may be why there are none."""
     fault = None if path.is_dir() else container_fault(path)
     if fault:
@@ -94,7 +96,7 @@ def _checked(path: Path, fps: float, damage: Damage) -> Iterator[Picture]:
         except MediaError as error:
             raise unreadable(path, f"{fault}, and none of it can be shown") from error
         damage.report(path, fault)
-    return _pictures(path, fps, damage)
+    return _pictures(path, fps, damage, enough=enough)
 
 
 def _until(pictures: Iterator[Picture]) -> Iterator[tuple[Picture, float]]:
@@ -107,11 +109,13 @@ def _until(pictures: Iterator[Picture]) -> Iterator[tuple[Picture, float]]:
     yield current, max(current.end, max(current.start, 0.0) + 2 * ROUNDING)
 
 
-def sample(path: Path, fps: float, progress: bool, damage: Damage) -> Generator[Frame, None, None]:
-    """`read_frames` for a source that has been checked."""
+def sample(
+    path: Path, fps: float, progress: bool, damage: Damage, enough: int | None = None
+) -> Generator[Frame, None, None]:
+    """`read_frames` for a checked source. A photo may shrink, to sides of `enough` or more."""
     tick = 0
     with progress_bar(path.name, progress) as update:
-        for picture, end in _until(_checked(path, fps, damage)):
+        for picture, end in _until(_checked(path, fps, damage, enough)):
             image = None
             while tick / fps < end - ROUNDING:
                 image = image or picture.render()

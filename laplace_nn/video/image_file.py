@@ -40,14 +40,14 @@ def open_image(path: Path) -> Iterator[Image.Image]:
             yield image
 
 
-def decode(path: Path, report: Report) -> Image.Image:
-    """The picture in a file, as far as it goes."""
+def decode(path: Path, report: Report, enough: int | None = None) -> Image.Image:
+    """The picture in a file, as far as it goes. A JPEG may shrink, to sides of `enough` or more."""
     faults: list[str] = []
     try:
-        image = _decode(path, faults, tolerant=False)
+        image = _decode(path, faults, enough, tolerant=False)
     except MediaError as error:
         faults = [error.cause]
-        image = _decode(path, faults, tolerant=True)
+        image = _decode(path, faults, enough, tolerant=True)
         if image.getcolors(1) and image.getpixel((0, 0)) in BLANKS:
             raise
     for fault in faults:
@@ -74,11 +74,13 @@ def reading(path: Path) -> Iterator[None]:
         raise unreadable(path, f"the image is damaged or truncated ({summarise(error)})") from error
 
 
-def _decode(path: Path, faults: list[str], tolerant: bool) -> Image.Image:
+def _decode(path: Path, faults: list[str], enough: int | None, tolerant: bool) -> Image.Image:
     with reading(path), path.open("rb") as file, _tolerating(tolerant, faults):
         image: Image.Image = _identify(path, file)
         limit = Image.MAX_IMAGE_PIXELS or math.inf
         if image.width * image.height <= limit:
+            if enough and image.format in ("JPEG", "MPO"):
+                image.draft(None, (enough, enough))
             return to_rgb(image, faults.append)
         if image.info.get("progressive"):  # All its coefficients are held, whatever the scale.
             check_size(path, image)

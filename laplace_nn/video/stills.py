@@ -40,7 +40,9 @@ def is_video_name(path: Path) -> bool:
     return path.suffix.lower() in VIDEO_SUFFIXES
 
 
-def image_pictures(path: Path, damage: Damage) -> Iterator[Picture] | None:
+def image_pictures(
+    path: Path, damage: Damage, enough: int | None = None
+) -> Iterator[Picture] | None:
     """The pictures of a still or an animation, or ``None`` if the file is neither."""
     if is_motion_jpeg(path):
         return None
@@ -51,10 +53,12 @@ def image_pictures(path: Path, damage: Damage) -> Iterator[Picture] | None:
         return None
     if animated:
         return _animation(path, damage)
-    return iter([Picture(0.0, 0.0, partial(read_still, path, damage))])
+    return iter([Picture(0.0, 0.0, partial(read_still, path, damage, enough))])
 
 
-def folder_pictures(folder: Path, fps: float, damage: Damage) -> Iterator[Picture]:
+def folder_pictures(
+    folder: Path, fps: float, damage: Damage, enough: int | None = None
+) -> Iterator[Picture]:
     """One picture for each image. In the place of an unreadable one, its neighbour stays."""
     files = list_images(folder)
     warn_of_videos(folder)
@@ -66,7 +70,7 @@ def folder_pictures(folder: Path, fps: float, damage: Damage) -> Iterator[Pictur
                 continue
             found = Damage(quiet=True)
             try:
-                image = read_still(files[place], found)
+                image = read_still(files[place], found, enough)
             except MediaError as error:
                 failures[place] = error
                 continue
@@ -98,10 +102,10 @@ def warn_of_videos(source: Path) -> None:
         )
 
 
-def read_still(path: Path, damage: Damage | None = None) -> Image.Image:
+def read_still(path: Path, damage: Damage | None = None, enough: int | None = None) -> Image.Image:
     report = partial((damage or Damage()).report, path)
     fault = container_fault(path)
-    image = decode(path, report)
+    image = decode(path, report, enough)
     if fault:
         report(fault)
     return image

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from laplace_nn.storage.sealed_file import FilePath
 from laplace_nn.video.cache import entry_name
-from laplace_nn.video.embedding import Embeddings, embed_showing
+from laplace_nn.video.damage import Damage
+from laplace_nn.video.embedding import Embeddings, embed_showing, enough_side
 from laplace_nn.video.encoder import FrameEncoder
 from laplace_nn.video.errors import EncoderError
-from laplace_nn.video.frames import check_source, read_frames
+from laplace_nn.video.frames import check_source, sample
 from laplace_nn.video.memory import keyframes
 from laplace_nn.video.memory.recording import Recording
 from laplace_nn.video.stills import is_image_name, list_images
@@ -81,7 +82,8 @@ class Watcher:
         """A still is left for `of_photos`, since encoders are quicker with several at a time."""
         encoder, source, fps = self.encoder(), check_source(path, self.fps), self.fps
         if (stamp := keyframes.stamp(source)) and is_image_name(source):
-            frames = list(islice(read_frames(source, fps, strict=self.strict), 2))
+            sampled = sample(source, fps, False, Damage(self.strict), enough_side(encoder))
+            frames = list(islice(sampled, 2))
             if len(frames) == 1:
                 return Photo(source, frames[0].image, stamp)
         picker = keyframes.Picker(source, fps)

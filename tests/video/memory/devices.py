@@ -12,13 +12,17 @@ from tests.video.memory.roll import photo, video
 XMP_UUID = bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
 
 
-@pytest.fixture(autouse=True)
-def in_rome():
+def in_zone(zone):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
+        patch.setenv("TZ", zone)
         time.tzset()
         yield
     time.tzset()
+
+
+@pytest.fixture(autouse=True)
+def in_rome():
+    yield from in_zone("CET-1CEST,M3.5.0,M10.5.0/3")
 
 
 def box(kind, content):

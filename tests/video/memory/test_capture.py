@@ -1,4 +1,3 @@
-import time
 from datetime import datetime
 
 import pytest
@@ -6,6 +5,7 @@ from PIL.ExifTags import GPS
 
 from laplace_nn.video.memory.capture import read_capture
 from laplace_nn.video.memory.dates import period
+from tests.video.memory.devices import in_zone
 from tests.video.memory.roll import photo, touch, video
 
 NOON = "2019:05:03 12:00:00"
@@ -14,11 +14,7 @@ MODIFIED = ("2024-02-01T09:00:00-05:00", "modified")
 
 @pytest.fixture(autouse=True)
 def _five_hours_behind_utc():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("TZ", "EST5")
-        time.tzset()
-        yield
-    time.tzset()
+    yield from in_zone("EST5")
 
 
 def read(path):

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from laplace_nn import EpisodicTimeline
-from laplace_nn.video import EncoderError, ThumbnailEncoder, VideoMemory, decoding
+from laplace_nn.video import EncoderError, ThumbnailEncoder, VideoMemory, decoding, embed
 from laplace_nn.video.memory import roll
 from tests.layers.stored import make_roll
 from tests.video.memory.devices import (
@@ -236,6 +236,22 @@ def test_photos_are_encoded_in_batches_and_a_video_is_decoded_once(tmp_path, mon
         place = memory.locate(cue).closest.place
         assert place.name == name
         assert memory.encoder.encode_images([memory.picture(place)])[0] @ cue > 0.9
+
+
+@pytest.mark.parametrize(("enough", "size"), [(None, (640, 480)), (100, (160, 120))])
+def test_a_jpeg_is_decoded_no_larger_than_the_encoder_needs(tmp_path, enough, size):
+    class Measuring(ThumbnailEncoder):
+        enough_side = enough
+
+        def encode_images(self, images):
+            sizes.extend(image.size for image in images)
+            return super().encode_images(images)
+
+    path, sizes = photo(tmp_path / "a.jpg", view(0).resize((640, 480))), []
+    memory = VideoMemory(Measuring())
+    memory.index(tmp_path)
+    embed(path, memory.encoder, cache=False)
+    assert sizes[1:] == [size, size]
 
 
 def test_pictures_are_the_same_from_the_cache(tmp_path):

@@ -14,7 +14,7 @@ FILE, NEIGHBOURS, COMPUTER = "file", "neighbours", "computer"
 
 _NEAR = timedelta(days=1)
 _STAY = timedelta(days=7)  # between two files in one zone, the camera is taken to have stayed there
-_NUMBERED = re.compile(r"[A-Za-z_]\w{0,4}?(\d{4})\.\w+")  # IMG_0101, DSCF0101, P1010101, GX010101
+_NUMBERED = re.compile(r"\w{0,5}?(\d{4})\.\w+")  # IMG_0101, DSCF0101, P1010101, GX010101
 _SLACK = timedelta(minutes=1)
 
 
