@@ -51,6 +51,7 @@ nav:
       - layers/performance.md
   - Video:
       - video/your-own-video.md
+      - video/camera-rolls.md
       - video/retrieval.md
       - video/reading.md
       - video/paris-london.md
