@@ -31,3 +31,22 @@ sweeps:
   days: [1, 7, 14, 28]
   noise: [0.0, 0.6, 1.0]
   age_error: [0.0, 0.05, 0.2, 0.4]
+
+# Cues from a second recording, in place of noise. Of the keys above, only data.fps then counts.
+revisit:
+  # Two or more recordings of one route, as a list or as a folder that holds them. Each is a folder
+  # of pictures, a video or .npy embeddings, and frames of one number show one place. Of each pair,
+  # the earlier in the list (or by name) is stored, and the later gives the cues.
+  recordings: null
+  # Footage of anything else, in the same forms. Its cues should get no answer.
+  unrelated: null
+  # The first and last frame on which cues end, counted from 0. The whole route is always stored.
+  ends: null
+  # The most cues for each pair and point.
+  questions: 100
+  # An answer is right within this many frames.
+  tolerance: 2
+  cue_frames: 12
+  # The sweeps. A pace of 2 shows every other frame, and one of 0.5 shows each frame twice.
+  lengths: [1, 2, 4, 8, 12, 24]
+  paces: [0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 4.0]

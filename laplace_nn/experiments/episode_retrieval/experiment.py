@@ -14,6 +14,7 @@ from laplace_nn.core import checks
 from laplace_nn.experiments.episode_retrieval import footage
 from laplace_nn.experiments.episode_retrieval.figure import draw
 from laplace_nn.experiments.episode_retrieval.model import METHODS, Retriever
+from laplace_nn.experiments.episode_retrieval.revisit.experiment import revisit
 from laplace_nn.experiments.episode_retrieval.trials import Examiner, Trial
 from laplace_nn.experiments.runner import Results, Run
 from laplace_nn.experiments.simulate import lone_trainer
@@ -42,7 +43,15 @@ class Trials(Dataset[Trial]):
 
 
 def episode_retrieval(run: Run) -> Results:
+    """With `revisit.recordings` the cues come from a second recording, and else from noise."""
     cfg = run.cfg
+    section = cfg.get("revisit") or {}  # configs of earlier releases have none
+    if section.get("recordings") is not None:
+        if cfg.data.root is not None:
+            raise ValueError("give data.root or revisit.recordings, not both")
+        return revisit(run)
+    if stray := [key for key in ("unrelated", "ends") if section.get(key) is not None]:
+        raise ValueError(f"revisit.{stray[0]} needs revisit.recordings")
     _check_settings(cfg)
     scales = timescales(cfg, "working"), timescales(cfg, "episodic")
     examiner = Examiner(cfg.cue_frames, cfg.questions, cfg.seed)

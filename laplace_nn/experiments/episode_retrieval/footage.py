@@ -37,7 +37,7 @@ def from_folder(root: str, encoder: Callable[[], FrameEncoder], fps: float) -> I
         raise ValueError(f"{root!r} must hold either videos or .npy embeddings, and holds {found}")
     features = None
     for path in arrays:
-        vectors = _load(path, features)
+        vectors = load_embeddings(path, features)
         features = vectors.shape[1]
         yield vectors
     if videos:
@@ -45,7 +45,7 @@ def from_folder(root: str, encoder: Callable[[], FrameEncoder], fps: float) -> I
         yield from (embed(path, model, fps).vectors for path in videos)
 
 
-def _load(path: Path, features: int | None) -> Tensor:
+def load_embeddings(path: Path, features: int | None) -> Tensor:
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError) as error:
