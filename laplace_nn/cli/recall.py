@@ -48,6 +48,10 @@ def recall(
             metavar="TEXT_OR_IMAGE", help="Possible answers, each of which gets a probability."
         ),
     ] = None,
+    threshold: Annotated[
+        float | None,
+        typer.Option(help="The least score that is a match. By default it adapts to the memory."),
+    ] = None,
     report: Report = None,
     weights: MovedWeights = None,
     device: Device = None,
@@ -64,7 +68,9 @@ def recall(
     from laplace_nn.video import VideoMemory
 
     memory = VideoMemory.load(file, weights=weights, device=device)
-    answer = memory.recall(age, at=at, cue=cue, labels=label, report=report, strict=strict)
+    answer = memory.recall(
+        age, at=at, cue=cue, labels=label, report=report, strict=strict, threshold=threshold
+    )
     subject = f"{memory.present()} (the present)" if cue is None else cue.absolute().name
     show_with_report(answer.as_json(), _lines(answer, subject), report, as_json)
 
@@ -77,6 +83,8 @@ def _lines(answer: "Answer", subject: str) -> list[str]:
         lines.append(f"Seen in {sight}, {sight.when} (score {answer.score:.2f}). Then:")
     lines += columns([[f"+{say_duration(t)}", str(place), place.when] for t, place in answer.next])
     lines += [answer.note] if answer.note else []
+    if not sight and (closest := answer.closest):
+        lines.append(f"The closest is {closest}, {closest.when} ({answer.verdict}).")
     if shares := answer.probabilities:
         ranked = sorted(zip(shares.values(), short_labels(list(shares)), strict=True), reverse=True)
         lines += ["", "Labels:", *columns([[f"{share:4.0%}", name] for share, name in ranked])]

@@ -20,6 +20,14 @@ def on_host(*tensors: Tensor) -> bool:
     return all(tensor.is_cpu and is_concrete(tensor) for tensor in tensors)
 
 
+def where(mask: Tensor) -> tuple[Tensor, Tensor]:
+    """The places `[B,C]` at which `mask` holds, in order, then others; and `mask` at them."""
+    places = (~mask).to(torch.uint8).argsort(dim=1, stable=True)
+    if on_host(mask):  # the others would only be masked
+        places = places[:, : max([1, *mask.sum(1).tolist()])]
+    return places, mask.gather(1, places)
+
+
 def is_exporting() -> bool:
     """`torch.export` is tracing. Under torch 2.9's `compile`, torch's own answer is always yes."""
     return torch.compiler.is_exporting() and getattr(torch.compiler, "_is_exporting_flag", True)

@@ -6,8 +6,8 @@ from laplace_nn.video.encoder import FrameEncoder
 from laplace_nn.video.errors import EncoderError, MediaError, MediaWarning
 from laplace_nn.video.frames import Frame, frame_at, read_frames
 from laplace_nn.video.memory.answers import Answer
+from laplace_nn.video.memory.indexed import Indexed
 from laplace_nn.video.memory.recording import Place
-from laplace_nn.video.memory.roll import Indexed
 from laplace_nn.video.memory.search import Match, Matches
 from laplace_nn.video.memory.video_memory import VideoMemory
 from laplace_nn.video.pretrained.encoder import Dinov2Encoder

@@ -21,11 +21,13 @@ class FrameEncoder(ABC):
         identity: Everything that decides the embeddings, as JSON values, with weights given by
             a name or a hash and never by path. Equal identities mean comparable embeddings.
         settings: The arguments with which `make_encoder` makes a built-in encoder again.
+        enough_side: If set, a large JPEG may be decoded smaller, to sides of at least this.
     """
 
     name: str
     identity: dict[str, Any]
     settings: dict[str, Any]
+    enough_side: int | None = None
 
     @abstractmethod
     def encode_images(self, images: Sequence[Image.Image]) -> Tensor:

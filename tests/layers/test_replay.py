@@ -219,7 +219,7 @@ def test_the_path_of_a_gpu_gives_the_same(monkeypatch):
     x = torch.randn(2, 600, N)
     memory = written(x)
     on_host = memory.replay_details([500, 30], cue=x[:, 90:99])
-    monkeypatch.setattr("laplace_nn.ops.replay.on_host", lambda _: False)
+    monkeypatch.setattr("laplace_nn.ops.inspection.on_host", lambda _: False)
     assert_close(memory.replay_details([500, 30], cue=x[:, 90:99]), on_host)
 
 

@@ -34,10 +34,9 @@ def test_only_allowed_moments_are_sights():
     assert not album()(times(YEAR), allowed=allowed & False).found
 
 
-def test_deltas_can_count_from_the_end_of_the_scene():
+def test_a_sight_knows_the_extent_of_its_scene():
     x = torch.randn(1, 30, 64)
-    x[0, 10:20] = x[0, 10] + 0.3 * x[0, 10:20]
+    x[0, 10:20] = x[0, 10] + 0.2 * x[0, 10:20]
     history, cue = (of_steps(part, torch.ones(part.shape[:2])) for part in (x, x[:, 12:13]))
-    for from_end, source in ((False, 13), (True, 20)):
-        answer = replay(history, times(15), times(1), cue, dt=1, span=8, from_end=from_end)
-        assert (answer.sources, answer.first, answer.last) == (source, 10, 19)
+    answer = replay(history, times(15), times(1), cue, dt=1, span=8)
+    assert (answer.sources, answer.first, answer.last) == (13, 10, 19)

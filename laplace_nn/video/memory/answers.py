@@ -11,7 +11,7 @@ from torch import Tensor
 from laplace_nn.core.durations import DAY, say_duration
 from laplace_nn.ops import moments
 from laplace_nn.ops.replay import replay
-from laplace_nn.video.matching import find_matches, label_probabilities
+from laplace_nn.video.matching import label_probabilities
 from laplace_nn.video.memory import following
 from laplace_nn.video.memory.catalogue import Catalogue
 from laplace_nn.video.memory.dates import period
@@ -20,7 +20,7 @@ from laplace_nn.video.memory.labels import Labels
 from laplace_nn.video.memory.recording import Place
 
 _AROUND = 2.0  # the factor within which `replay` takes an age to be "around then"
-_STANDS_OUT = 4.0  # standard deviations
+_CUE = 4  # a cue counts for this many times the look-ahead, and the present for once
 _BEYOND = 1.5  # a pointer may overshoot the first frame by this factor
 
 
@@ -54,10 +54,13 @@ class Answer:
         when: The same in words.
         nearest: The frame nearest to that age.
         sight: Where the cue was seen around then. None means no match.
-        score: How well the cue fits there, up to 1.
+        score: How well the cue fits at `closest`, up to 1.
         next: What followed, each with `after_seconds` and a `place`.
         probabilities: By label. Empty if nothing followed.
         note: Why nothing followed, or None.
+        closest: The sight, or for no match the best candidate: around then if anything was
+            recorded there, or else at any time. None if the memory holds only the cue itself.
+        threshold: The least score of a match.
     """
 
     ago_seconds: float
@@ -68,6 +71,14 @@ class Answer:
     next: list[Step] = field(default_factory=list)
     probabilities: dict[str, float] = field(default_factory=dict)
     note: str | None = None
+    closest: Place | None = None
+    threshold: float = 0.0
+
+    @property
+    def verdict(self) -> str:
+        """The score in words, with the threshold if it falls short."""
+        short = f"; a match needs {self.threshold:.2f}" * (self.score < self.threshold)
+        return f"score {self.score:.2f}{short}"
 
     def as_json(self) -> dict[str, Any]:
         """The answer as `--json` prints it."""
@@ -83,6 +94,8 @@ class Answer:
             ],
             "probabilities": self.probabilities,
             "note": self.note,
+            "closest": self.closest and self.closest.as_json() | score,
+            "threshold": round(self.threshold, 4),
         }
 
 
@@ -108,10 +121,14 @@ def pointer_at_date(catalogue: Catalogue, when: str | date) -> Pointer:
 
 
 def answer(
-    catalogue: Catalogue, pointers: Sequence[Pointer], cue: Tensor | None, labels: Labels | None
+    catalogue: Catalogue,
+    pointers: Sequence[Pointer],
+    cue: Tensor | None,
+    labels: Labels | None,
+    threshold: float | None,
 ) -> list[Answer]:
     """Replay at pointers of one kind, from the embeddings `cue` `[U,N]` or else the present."""
-    dt, now, allowed = 1 / catalogue.fps, catalogue.now, _recognised(catalogue, cue)
+    dt, now, allowed = 1 / catalogue.fps, catalogue.now, None
     # Further pointers, which reach everywhere, find a sight to name where there is no match.
     if pointers[0].margin is None:
         ages = [now / 3**power for power in range(30) if now / 3**power >= dt]
@@ -119,42 +136,41 @@ def answer(
     else:
         asked = [*pointers, Pointer(pointers[0].age, "", 0, now + abs(pointers[0].age))]
         within = _times([each.margin for each in asked])
-        allowed &= torch.tensor([bool(r.taken) for r in catalogue.recordings])[catalogue.owners()]
+        dated = torch.tensor([bool(each.taken) for each in catalogue.recordings])
+        allowed = dated[None, catalogue.owners()]
     found = replay(
         catalogue.moments,
         _times([each.age for each in asked]),
         _times([dt]),
         None if cue is None else moments.of_steps(cue[None], _times([[dt] * len(cue)])),
         dt=dt,
-        span=following.look_aheads(catalogue.fps)[-1] * dt,
+        span=following.look_aheads(catalogue.fps)[-1] * dt * (1 if cue is None else _CUE),
+        threshold=threshold,
         within=within,
         slack=0.0 if within is None else _times([each.slack for each in asked]),
-        allowed=allowed[None],
+        allowed=allowed,
     )
-    seen = found.age[found.found].tolist()
+    seen, anywhere = found.age[found.found].tolist(), int(found.score.argmax())
     is_still = cue is not None and len(cue) == 1
 
     answers = []
     for index, pointer in enumerate(pointers):
         base = Answer(pointer.age, pointer.name, catalogue.nearest(pointer.age))
+        best = index if found.sight[0, index] >= 0 else anywhere
+        sight = catalogue.frame(float(found.age[0, best]))
+        base = replace(
+            base,
+            closest=catalogue.place(*sight) if found.sight[0, best] >= 0 else None,
+            score=float(found.score[0, best]),
+            threshold=float(found.threshold) if threshold is None else threshold,
+        )
         if not found.found[0, index]:
             answers.append(replace(base, note=_no_match(catalogue, pointer, base.nearest, seen)))
             continue
-        sight = catalogue.frame(float(found.age[0, index]))
         limit = catalogue.frame(float(catalogue.moments.newest[0, found.last[0, index]]))
-        base = replace(base, sight=catalogue.place(*sight), score=float(found.score[0, index]))
+        base = replace(base, sight=base.closest)
         answers.append(_play_on(catalogue, base, sight, limit, is_still, labels))
     return answers
-
-
-def _recognised(catalogue: Catalogue, cue: Tensor | None) -> Tensor:
-    """The steps that show what the cue ends on. The best of a memory may still be something else.
-
-    They are those that `locate` finds, and those that stand out although the cue is noisy.
-    """
-    vectors = catalogue.moments.vectors[0]
-    scores, found, _ = find_matches(vectors, (vectors if cue is None else cue)[-1:], text=False)
-    return found | (scores > scores.mean() + _STANDS_OUT * scores.std(correction=0))
 
 
 def _times(values: Sequence[Any]) -> Tensor:

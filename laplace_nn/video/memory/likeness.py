@@ -3,7 +3,7 @@
 import hashlib
 from pathlib import Path
 
-from laplace_nn.video.matching import find_matches
+from laplace_nn.video.matching import copies
 from laplace_nn.video.memory.capture import MODIFIED, SIDECAR, TAGS, Capture
 from laplace_nn.video.memory.recording import Recording
 
@@ -50,7 +50,7 @@ def _shows_the_same(old: Recording, new: Recording) -> bool:
 
     def is_within(part: Recording, whole: Recording) -> bool:
         sample = part.vectors[:: 1 + len(part.vectors) // _COMPARED]
-        seen = [find_matches(whole.vectors, row[None], False).found.any() for row in sample]
+        seen = [copies(whole.vectors, row[None]).any() for row in sample]
         return 2 * sum(map(bool, seen)) > len(seen)
 
     return is_within(old, new) or is_within(new, old)

@@ -55,7 +55,7 @@ class LivePhotos:
         return self._by_identifier.get(capture.live)
 
     def photo_of_held(self, video: Recording) -> Recording | None:
-        return video.capture and self.photo_of(Path(video.path or ""), video.capture)
+        return self.photo_of(Path(video.path or ""), video.capture) if video.capture else None
 
     def pair(self, photo: Recording, video: Capture, stamp: list[int] | None) -> bool:
         """Note the video in its photo, and say whether that is news."""

@@ -91,6 +91,9 @@ def write_recall(
         {
             "when": answer.when,
             "sight": answer.sight and page.card(answer.sight, f"score {answer.score:.2f}"),
+            "closest": answer.closest
+            and not answer.sight
+            and page.card(answer.closest, answer.verdict),
             "note": answer.note,
             "probabilities": list(answer.probabilities.values()),
             "steps": [page.card(place, f"+{say_duration(after)}") for after, place in answer.next],

@@ -204,6 +204,7 @@ class VideoMemory:
         labels: Sequence[FilePath] | Mapping[str, Media] | None = None,
         report: FilePath | None = None,
         strict: bool = False,
+        threshold: float | None = None,
     ) -> Answer:
         """Ask what came after this, that time.
 
@@ -214,9 +215,12 @@ class VideoMemory:
             labels: Possible answers: texts, example files, or a dict of examples by name.
             report: Write a page there, on which a slider moves through time.
             strict: Refuse a damaged cue or example.
+            threshold: The least score of a match, from 0 to 1. None adapts it to the memory.
         """
         if (ago is None) == (at is None):
             raise ValueError("give either ago or at")
+        if threshold is not None and not 0 <= threshold <= 1:
+            raise ValueError(f"threshold is a score, from 0 to 1, not {threshold:g}")
         page, catalogue = reports.destination(report), self._filled()
         if ago is not None:
             pointer = answers.pointer_at_age(
@@ -229,9 +233,9 @@ class VideoMemory:
             named = read_labels(labels, lambda: self.encoder, lambda x: self._vectors(x, strict))
         vectors = None if cue is None else self._vectors(cue, strict)
         if page is None:
-            return answers.answer(catalogue, [pointer], vectors, named)[0]
+            return answers.answer(catalogue, [pointer], vectors, named, threshold)[0]
         stops = reports.stops(catalogue, pointer, vectors, self._episodic.tau_min)
-        every = answers.answer(catalogue, stops, vectors, named)
+        every = answers.answer(catalogue, stops, vectors, named, threshold)
         asked = reports.Cue.of(catalogue, cue, vectors)
         reports.write_recall(page, self.path, catalogue, asked, every)
         return every[0]

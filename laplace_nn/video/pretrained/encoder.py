@@ -54,6 +54,7 @@ class Dinov2Encoder(FrameEncoder):
     """
 
     name = "dinov2"
+    enough_side: int
 
     def __init__(
         self,
@@ -72,7 +73,7 @@ class Dinov2Encoder(FrameEncoder):
             self._backbone = backbone = _load(files)
             backbone.module.to(self.device, torch.float32).eval().requires_grad_(False)
             pixels = backbone.prepare(Image.new("RGB", (64, 64), "grey"))
-            self._side = max(pixels.shape[1:])
+            self.enough_side = OVERSAMPLING * max(pixels.shape[1:])
             self._n_features = self._forward(pixels[None]).shape[1]
         self.settings = {"model": files.source, "pooling": pooling}
         self.identity = {
@@ -96,7 +97,7 @@ class Dinov2Encoder(FrameEncoder):
 
     def _prepare(self, image: Image.Image) -> Tensor:
         image = to_rgb(image)
-        factor = min(image.size) // (OVERSAMPLING * self._side)
+        factor = min(image.size) // self.enough_side
         return self._backbone.prepare(image.reduce(factor) if factor > 1 else image)
 
     @torch.no_grad()

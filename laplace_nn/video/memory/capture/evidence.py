@@ -70,4 +70,5 @@ class Capture:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         known = {each.name: stored[each.name] for each in fields(cls) if each.name in stored}
-        return cls(**known | {"time": datetime.fromisoformat(stored["time"])})
+        known["time"] = datetime.fromisoformat(stored["time"])
+        return cls(**known)

@@ -63,7 +63,7 @@ def _ends_with_pixels(path: Path) -> bool:
 
 
 def _exif_time(exif: Image.Exif, time: int, fraction: int | None, offset: int) -> Reading | None:
-    tags: dict[int | None, Any] = {**exif, **exif.get_ifd(IFD.Exif)}
+    tags: dict[Any, Any] = {**exif, **exif.get_ifd(IFD.Exif)}
     found = times.parse(tags.get(time))
     if not found or found.clock != LOCAL:
         return found

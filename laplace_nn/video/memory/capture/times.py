@@ -60,7 +60,7 @@ def _in_words(text: str) -> datetime:
         return 3600 * _ZONE_NAMES[name] if seconds is None and name in _ZONE_NAMES else seconds
 
     text = re.sub(r"(GMT|UTC)(?=[+-])", "", text)  # dateutil would turn the sign round
-    first, other = (parser.parse(text, default=filler, tzinfos=zone) for filler in _FILLERS)  # type: ignore[arg-type]
+    first, other = (parser.parse(text, default=filler, tzinfos=zone) for filler in _FILLERS)
     if first != other or str(first.year) not in text:
         raise ValueError("the day or the year is missing")
     return first

@@ -70,7 +70,7 @@ def _locate(path: str, capture: Capture) -> _File:
 def _fits(video: _File, time: datetime, photos: list[tuple[int, datetime, str]]) -> bool:
     """Whether it lies between the files that its camera numbered before and after it."""
     device = video.capture.device or ""
-    place = bisect_left(photos, video.number, key=lambda photo: photo[0])  # type: ignore[call-overload]
+    place = bisect_left(photos, video.number or 0, key=lambda photo: photo[0])
     for side, near in [
         (-1, photos[max(0, place - 8) : place][::-1]),
         (1, photos[place : place + 8]),
