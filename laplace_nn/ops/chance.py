@@ -12,8 +12,8 @@ from laplace_nn.ops.track import Track
 
 SAME = 0.7  # the likeness of two inputs that show one scene; such a score is always a match
 _LOOK_ALIKE = 16  # the scene that marks chance; those that score more may be the true place
-_KIN = 0.4  # chance among unrelated scenes, whose centre leaves in what things of a kind share
-_MARGIN = 0.25  # by which a still must beat chance, so that about one foreign cue in ten does
+_KIN = 0.5  # chance among unrelated scenes, whose centre leaves in what things of a kind share
+_FACTOR, _MARGIN = 1.5, 0.2  # by which a still must beat chance; one foreign cue in ten then does
 _STEADY = 0.75  # a clip that wanders this much is a still with noise
 _POOL = 1024  # parts of the history, of which each offers its best moment as a look-alike
 
@@ -26,9 +26,10 @@ def least_score(
     of `vectors` in the order of `track`."""
     # Chance moves a mean of different items less than it moves one: this is the ratio.
     wander = (weights[:, None] @ (items @ items.mT).square() @ weights[..., None]).sqrt().flatten()
-    kin = _KIN * space.variety.square() * wander
+    kin = _KIN * space.variety**3 * wander
     chance = torch.maximum(_look_alike(score, space, vectors, track), kin)
-    return (chance + _MARGIN * (wander / _STEADY).clamp(max=1)).clamp(_MARGIN / 2, SAME)
+    margin = _MARGIN * (wander / _STEADY).clamp(max=1)
+    return (_FACTOR * chance + margin).clamp(_MARGIN / 2, SAME)
 
 
 def _look_alike(score: Tensor, space: Space, vectors: Tensor, track: Track) -> Tensor:

@@ -65,6 +65,7 @@ def weigh(moments: Moments, track: Track, cue: Moments | None, dt: float, span: 
     score = torch.minimum(fit, ending / _HALF).maximum(last - _HALF)
     score = torch.where(filled & (weights[:, :1] > 0), score, -1)
     threshold = chance.least_score(score, items, weights, space, vectors, track)
+    score = torch.where(last >= chance.SAME, score.maximum(threshold[:, None]), score)
     return Evidence(score, time, last.detach(), filled, threshold, probes)
 
 

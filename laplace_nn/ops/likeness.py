@@ -57,7 +57,7 @@ class Space(NamedTuple):
         ridge = typical * (_RIDGE + (_FEW_AXES * typical / total).square() / 2) + _FLOOR**2
         root = torch.linalg.cholesky_ex(eye + covariance / ridge).L
         shrink = torch.linalg.solve_triangular(root.mT, eye, upper=True)
-        return cls(centre, axes, shrink, total.flatten() / pairs)
+        return cls(centre, axes, shrink, (total.flatten() / pairs).clamp(max=1))
 
     def units(self, vectors: Tensor) -> Tensor:
         """`[B,U,N]` as `[B,U,N+1]`, whose dot products are their likeness. Zeros stay zeros."""

@@ -34,6 +34,18 @@ def test_a_cue_that_was_not_seen_around_then_is_no_match(cli, trip, clips, citie
     assert "No match" in other and "another time: paris.mp4 at 0:03.9, 36 s ago" in other
 
 
+def test_no_match_shows_the_closest_and_a_threshold_can_take_it(cli, trip, cities):
+    question = ("recall", trip, "--ago", "38s", "--cue", cities[2])
+    answer = cli.json(*question)
+    closest, least = answer["closest"], answer["threshold"]
+    assert 0 < closest["score"] < least
+    verdict = f"(score {closest['score']:.2f}; a match needs {least:.2f})"
+    line = cli.text(*question).splitlines()[-1]
+    assert line.startswith(f"The closest is {Path(closest['file']).name}") and verdict in line
+    assert cli.json(*question, "--threshold", closest["score"] - 0.001)["sight"] == closest
+    assert "from 0 to 1" in cli.error(*question, "--threshold", 2)
+
+
 def test_other_footage_does_not_drown_a_cue(cli, clips, tmp_path):
     remember = ("remember", "--memory", tmp_path / "m", "--encoder", "thumbnail", "--fps", 2)
     cli.text(*remember, clips / "rome.png", "--hold", "10min")

@@ -121,3 +121,11 @@ def test_a_report_replaces_a_page_but_nothing_else(cli, trip, tmp_path):
     assert memory.read_bytes() == trip.read_bytes()
     for _ in range(2):
         cli.text("recall", memory, "--ago", 9, "--report", tmp_path / "report.html")
+
+
+def test_no_match_shows_the_closest(cli, visit, trip, cities, tmp_path):
+    report = tmp_path / "report.html"
+    answer = cli.json("recall", trip, "--ago", 38, "--cue", cities[2], "--report", report)
+    candidate = visit(report).locator("#candidate")
+    expect(candidate).to_contain_text(f"score {answer['closest']['score']:.2f}; a match needs")
+    expect(candidate.locator("img")).to_be_visible()

@@ -49,5 +49,5 @@ def test_another_broadcast_is_mostly_no_match(days):
     memory = written(Examiner(4, 1, 0).ordinary(days[:7], NOISE))
     cues = Examiner(4, 40, 0).ordinary(days[28:], NOISE).cues
     answers = [memory.replay_details(4 * DAY, 1, cue[None]) for cue in cues]
-    assert sum(answer.found for answer in answers) <= 10
+    assert sum(answer.found for answer in answers) <= 4
     assert sum(answer.score >= 0.7 for answer in answers) <= 2
