@@ -42,7 +42,8 @@ def test_no_match_shows_the_closest_and_a_threshold_can_take_it(cli, trip, citie
     verdict = f"(score {closest['score']:.2f}; a match needs {least:.2f})"
     line = cli.text(*question).splitlines()[-1]
     assert line.startswith(f"The closest is {Path(closest['file']).name}") and verdict in line
-    assert cli.json(*question, "--threshold", closest["score"] - 0.001)["sight"] == closest
+    taken = cli.json(*question, "--threshold", closest["score"] - 0.001)["sight"]
+    assert (taken["file"], taken["score"]) == (closest["file"], closest["score"])
     assert "from 0 to 1" in cli.error(*question, "--threshold", 2)
 
 

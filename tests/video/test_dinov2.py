@@ -100,10 +100,11 @@ def folder(request, tmp_path):
     return tmp_path / "model"
 
 
-def test_dinov2_by_name_is_what_its_model_card_computes(dinov2):
+def test_dinov2_by_name_is_what_its_model_card_computes_of_the_whole_picture(dinov2):
     name = "facebook/dinov2-small"
     pictures = [scenes.skyline("paris"), scenes.skyline("rome").resize((1920, 1080))]
-    inputs = tf.AutoImageProcessor.from_pretrained(name)(images=pictures, return_tensors="pt")
+    squares = [picture.resize((256, 256)) for picture in pictures]
+    inputs = tf.AutoImageProcessor.from_pretrained(name)(images=squares, return_tensors="pt")
     last = tf.AutoModel.from_pretrained(name)(**inputs).last_hidden_state
     config = OmegaConf.load(Path(__file__).parents[2] / "configs/encoder/dinov2.yaml")
     assert instantiate(config).identity == dinov2.identity

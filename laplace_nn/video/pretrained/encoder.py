@@ -27,6 +27,7 @@ CPU_BATCH = 4  # Larger batches outgrow the processor's cache, and are slower.
 # A large picture is first averaged down by a whole factor, but to no less than this many times
 # the model's input. The model's own resampling would take as long as the model.
 OVERSAMPLING = 2
+_SQUARE, _INPUT = 256, 224  # DINOv2's published preprocessing resizes to one, and crops the other
 
 
 def pool(tokens: Tokens, pooling: str) -> Tensor:
@@ -40,6 +41,9 @@ def pool(tokens: Tokens, pooling: str) -> Tensor:
 
 class Dinov2Encoder(FrameEncoder):
     """DINOv2, or any other image model of transformers or timm, with its own preprocessing.
+
+    DINOv2 first has each picture squeezed into a square: its central crop would lose more than half
+    of a video's frame, and with that many places.
 
     It has the weights that were asked for, or is not made. It runs no code of the model's
     repository, and reads no text.
@@ -74,6 +78,8 @@ class Dinov2Encoder(FrameEncoder):
             backbone.module.to(self.device, torch.float32).eval().requires_grad_(False)
             pixels = backbone.prepare(Image.new("RGB", (64, 64), "grey"))
             self.enough_side = OVERSAMPLING * max(pixels.shape[1:])
+            is_dinov2 = backbone.architecture == "dinov2" and pixels.shape[1:] == (_INPUT, _INPUT)
+            self._square = _SQUARE if is_dinov2 else None
             self._n_features = self._forward(pixels[None]).shape[1]
         self.settings = {"model": files.source, "pooling": pooling}
         self.identity = {
@@ -82,7 +88,7 @@ class Dinov2Encoder(FrameEncoder):
             "pooling": pooling,
             "weights": weights_hash(backbone.module),
             "settings": _stated(backbone.settings),
-            "preprocessing": _stated(backbone.preprocessing),
+            "preprocessing": _stated({**backbone.preprocessing, "squeezed_to": self._square}),
         }
 
     def encode_images(self, images: Sequence[Image.Image]) -> Tensor:
@@ -98,7 +104,10 @@ class Dinov2Encoder(FrameEncoder):
     def _prepare(self, image: Image.Image) -> Tensor:
         image = to_rgb(image)
         factor = min(image.size) // self.enough_side
-        return self._backbone.prepare(image.reduce(factor) if factor > 1 else image)
+        image = image.reduce(factor) if factor > 1 else image
+        if self._square and image.width != image.height:
+            image = image.resize((self._square, self._square), Image.Resampling.BICUBIC)
+        return self._backbone.prepare(image)
 
     @torch.no_grad()
     def _forward(self, pixels: Tensor) -> Tensor:
