@@ -28,6 +28,7 @@ class Space(NamedTuple):
     axes: Tensor  # [B,N,R], orthonormal
     shrink: Tensor  # [B,R,R], applied to the coordinates along them
     variety: Tensor  # [B], the mean distance of two scenes: 0 for one, 1 for unrelated ones
+    narrowness: Tensor  # [B], one over the number of axes along which they differ
 
     @classmethod
     @torch.no_grad()
@@ -57,7 +58,7 @@ class Space(NamedTuple):
         ridge = typical * (_RIDGE + (_FEW_AXES * typical / total).square() / 2) + _FLOOR**2
         root = torch.linalg.cholesky_ex(eye + covariance / ridge).L
         shrink = torch.linalg.solve_triangular(root.mT, eye, upper=True)
-        return cls(centre, axes, shrink, (total.flatten() / pairs).clamp(max=1))
+        return cls(centre, axes, shrink, (total.flatten() / pairs).clamp(max=1), (typical / total).flatten())
 
     def units(self, vectors: Tensor) -> Tensor:
         """`[B,U,N]` as `[B,U,N+1]`, whose dot products are their likeness. Zeros stay zeros."""

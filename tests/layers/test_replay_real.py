@@ -40,6 +40,14 @@ def test_the_next_frame_over_28_days(days):
     assert share_right(Examiner(4, 60, 0).ordinary(days[:28], NOISE), 0.1) >= 0.95
 
 
+@pytest.mark.parametrize("centred", [False, True])
+def test_noise_as_long_as_the_frame(days, centred):
+    trial = Examiner(4, 30, 0).ordinary(days[:28], 1.0)
+    centre = trial.inputs.mean(0) * centred
+    inputs = (trial.inputs - centre) * trial.inputs.any(1, keepdim=True)
+    assert share_right(trial._replace(inputs=inputs, cues=trial.cues - centre), 0.1) >= 0.9
+
+
 def test_the_right_day_of_seven(days):
     assert share_right(Examiner(4, 140, 0).recurring(days[:7], NOISE), 0.05) >= 0.95
 
