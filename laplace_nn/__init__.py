@@ -18,6 +18,7 @@ _MODULES = {
     "ReservoirMemory": "layers.reservoir_memory",
     "ScaleInvariantBlock": "layers.scale_invariant_block",
     "SelfTerminatingScan": "layers.self_terminating_scan",
+    "SignalMixer": "layers.signal_mixer",
     "TimelineBlock": "layers.timeline_block",
     "Timescales": "core.timescales",
     "WorkingMemory": "layers.working_memory",
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from laplace_nn.layers.reservoir_memory import ReservoirMemory as ReservoirMemory
     from laplace_nn.layers.scale_invariant_block import ScaleInvariantBlock as ScaleInvariantBlock
     from laplace_nn.layers.self_terminating_scan import SelfTerminatingScan as SelfTerminatingScan
+    from laplace_nn.layers.signal_mixer import SignalMixer as SignalMixer
     from laplace_nn.layers.timeline_block import TimelineBlock as TimelineBlock
     from laplace_nn.layers.working_memory import WorkingMemory as WorkingMemory
     from laplace_nn.storage.sealed_file import MemoryFileError as MemoryFileError

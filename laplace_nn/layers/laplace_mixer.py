@@ -9,14 +9,13 @@ from torch.nn import functional
 
 from laplace_nn.core import checks
 from laplace_nn.core.gaps import gaps_in_steps
-from laplace_nn.core.module import LaplaceModule, full_precision
+from laplace_nn.core.mixer import Mixer, State
+from laplace_nn.core.module import full_precision
 from laplace_nn.ops.chunks import hold, pieces
 from laplace_nn.ops.inspection import is_symbolic, on_host
 from laplace_nn.ops.mixer import compiled, fading, scan, units
 from laplace_nn.ops.mixer.chunked import Parts
 from laplace_nn.ops.mixer.steps import Packing, convolve, padding_last
-
-State = tuple[Tensor, ...]
 
 _CACHED = 2**18  # inputs of a row that a CPU takes at once, so that its temporaries stay in cache
 _GAIN = 0.5  # of the first weights; the norms undo it, so smaller ones just learn faster
@@ -33,7 +32,7 @@ class _Prepared(NamedTuple):
     written: Tensor  # and of the total that each head has written
 
 
-class LaplaceMixer(LaplaceModule):
+class LaplaceMixer(Mixer):
     """Mixes `[B,T,d_model]` over time, causally, in linear time and with a state of fixed size.
 
     Each head finds earlier steps by content, as attention does, and by age:
@@ -191,11 +190,6 @@ class LaplaceMixer(LaplaceModule):
             if old is not new:
                 old.copy_(new)
         return y[:, 0]
-
-    def initial_state(self, batch_size: int) -> State:
-        """The state before any input."""
-        shapes = self._shapes.values()
-        return tuple(self.rates.new_zeros(batch_size, *shape) for shape in shapes)  # type: ignore[arg-type]
 
     def attention(self, x: Tensor, dt: checks.Times | None = None, content: bool = True) -> Tensor:
         """Where each head looks: the weight of step u in the recall at step t, `[B,heads,t,u]`.
@@ -357,21 +351,6 @@ class LaplaceMixer(LaplaceModule):
             weights = weights * self.log_scale.to(weights.dtype).exp()[:, None]
         parts = Parts(queries, keys * write, values, weights, memory)
         return _Prepared(parts, gaps, direct, gate, recent, total[:, -1].clone())
-
-    def _start(self, x: Tensor, state: State | None) -> State:
-        """`state`, checked, or else zeros."""
-        if state is None:
-            return self.initial_state(x.shape[0])
-        shapes = [(x.shape[0], *shape) for shape in self._shapes.values()]
-        if isinstance(state, Tensor) or [part.shape for part in state] != shapes:
-            raise ValueError(
-                f"state must be the tuple that scan returned for a batch of {x.shape[0]}, "
-                f"with the shapes {[list(shape) for shape in shapes]}"
-            )
-        if state[0].dtype != self._precision:
-            raise ValueError(f"this layer's state is {self._precision}, not {state[0].dtype}")
-        self.check_device(state[0], "the state")
-        return state
 
     def extra_repr(self) -> str:
         sizes = f"{self.d_model}, heads={self.heads}, key_size={self.key_size}"

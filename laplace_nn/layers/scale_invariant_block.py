@@ -10,6 +10,7 @@ from laplace_nn.core import checks
 from laplace_nn.core.block import Block
 from laplace_nn.core.timescales import Timescales
 from laplace_nn.layers.working_memory import WorkingMemory
+from laplace_nn.ops.patterns.search import best_response
 
 
 class ScaleInvariantBlock(Block):
@@ -90,4 +91,9 @@ class ScaleInvariantBlock(Block):
         return self
 
     def _read(self, timeline: Tensor) -> Tensor:
-        return self.filters(timeline.flatten(0, 1)).amax(2).unflatten(0, timeline.shape[:2])
+        filters = self.filters
+        if type(filters) is not nn.Conv1d or filters._forward_pre_hooks or filters._forward_hooks:
+            # An adapter, pruning or a hook needs the module's own call.
+            return filters(timeline.flatten(0, 1)).amax(2).unflatten(0, timeline.shape[:2])
+        best = best_response(timeline, filters.weight.permute(1, 2, 0), dilation=filters.dilation[0])
+        return best if filters.bias is None else best + filters.bias.to(best)

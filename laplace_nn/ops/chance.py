@@ -13,9 +13,7 @@ from laplace_nn.ops.track import Track
 SAME = 0.7  # the likeness of two inputs that show one scene; such a score is always a match
 _LOOK_ALIKE = 16  # the scene that marks chance; those that score more may be the true place
 _FEW = 0.8  # chance in a memory of two scenes; it falls with the axes along which scenes differ
-_KIN = 0.3  # chance among unrelated scenes, whose centre leaves in what things of a kind share
-_UNRELATED = 0.84  # the variety of such scenes
-_KIN_AXES = 14  # with more than these, that share is spread thin
+_KIN = 0.29  # a still's chance among unrelated scenes, since things of a kind are alike
 _FACTOR, _MARGIN = 1.5, 0.2  # by which a still must beat chance; one foreign cue in ten then does
 _STEADY = 0.75  # a clip that wanders this much is a still with noise
 _POOL = 1024  # parts of the history, of which each offers its best moment as a look-alike
@@ -30,9 +28,7 @@ def least_score(
     # Chance moves a mean of different items less than it moves one: this is the ratio.
     wander = (weights[:, None] @ (items @ items.mT).square() @ weights[..., None]).sqrt().flatten()
     # A small memory has too few look-alikes to tell, so its own spread sets a floor.
-    unrelated = (space.variety / _UNRELATED).clamp(max=1) ** 3
-    kin = _KIN * unrelated * (_KIN_AXES * space.narrowness).clamp(max=1) ** 2
-    floor = torch.maximum(kin, _FEW * space.narrowness) * wander
+    floor = torch.maximum(_KIN * space.jumpiness**2 * wander, _FEW * space.narrowness) * wander
     chance = torch.maximum(_look_alike(score, space, vectors, track), floor)
     margin = _MARGIN * (wander / _STEADY).clamp(max=1)
     return (_FACTOR * chance + margin).clamp(_MARGIN / 2, SAME)

@@ -13,6 +13,7 @@ from laplace_nn.ops.cpu import scan as cpu
 from laplace_nn.ops.cpu import step as cpu_step
 from laplace_nn.ops.inspection import is_symbolic, on_host
 from laplace_nn.ops.masked import MaskedChunks, lag_table
+from laplace_nn.ops.methods.integrators import Leads
 from laplace_nn.ops.system import System, round_like
 
 TABLE_STEPS = 2**24  # the longest sequence that ready-made tables cover
@@ -24,7 +25,7 @@ _PIECE = 2**21  # elements of the output, and of the weights where each step has
 class DiscreteSystem:
     """In its methods `x` is `[B,T,N]` and `state` is `[B,N,G,S]`. The state may be wider than the
     work, and keeps its dtype. `gaps` is `[B,T]`, or None for its own `dt`; a boolean one is true
-    for a step of that `dt`, and false for padding."""
+    for a step of that `dt`, and false for padding. `Leads` always take times, `[B or 1,T]`."""
 
     system: System
     dt: float
@@ -42,6 +43,11 @@ class DiscreteSystem:
         if not x.numel():
             outputs = self.system.weights.shape[0] * self.system.weights.shape[1]
             return (x[..., None].expand(*x.shape, outputs) if x.ndim == 3 else x), state
+        if x.shape[1] == 1 and gaps is not None and isinstance(self.system, Leads):
+            state = state if reset is None else torch.where(reset[..., None, None], 0, state)
+            lags = gaps[..., None, None] * self.system.rates
+            state = Leads.step(state, x.mT[..., None], torch.expm1(-lags), Leads.shares(lags))
+            return state.flatten(2)[:, None], state
         if x.shape[1] == 1 and gaps is None:
             if reset is not None:
                 state, reset = torch.where(reset[..., None, None], 0, state), None
@@ -56,6 +62,7 @@ class DiscreteSystem:
             return replace(self, system=system)._plain_scan(x, gaps, state, reset)
 
         table = self.tables.by_lag if self.tables and self._has_tables(x) else None
+        gaps = None if gaps is None else gaps.expand(x.shape[:2])
         return cpu.scan(self.system, self.dt, table, x, gaps, state, reset, plain)
 
     def step(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -67,6 +74,8 @@ class DiscreteSystem:
     def simplest(self, gaps: Tensor | None) -> Tensor | None:
         """Gaps seen to be all `dt` become None, and all `dt` or 0 boolean, which scans faster."""
         if gaps is None or gaps.requires_grad or not on_host(gaps):
+            return gaps
+        if isinstance(self.system, Leads):
             return gaps
         real = gaps if gaps.dtype == torch.bool else gaps == self.dt
         if real.all():

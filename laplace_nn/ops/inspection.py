@@ -2,6 +2,8 @@
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
+from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 
 def is_concrete(tensor: Tensor) -> bool:
@@ -18,6 +20,17 @@ def is_concrete(tensor: Tensor) -> bool:
 def on_host(*tensors: Tensor) -> bool:
     """All hold real values, on the CPU, where reading them costs nothing."""
     return all(tensor.is_cpu and is_concrete(tensor) for tensor in tensors)
+
+
+def plainly_on_host(*tensors: Tensor) -> bool:
+    """They are float32 on the CPU, and nothing but ordinary autograd watches the operators."""
+    return (
+        on_host(*tensors)
+        and all(tensor.dtype == torch.float32 for tensor in tensors)
+        and _get_current_dispatch_mode() is None  # such as a FLOP counter
+        and not torch._C._are_functorch_transforms_active()
+        and forward_ad._current_level < 0
+    )
 
 
 def where(mask: Tensor) -> tuple[Tensor, Tensor]:

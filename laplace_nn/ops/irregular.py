@@ -1,4 +1,4 @@
-"""Chunks with a `dt` for every step, whose weights are worked out in float64."""
+"""Chunks with a `dt` for every step, whose weights are worked out in the system's dtype."""
 
 import torch
 from torch import Tensor
@@ -8,10 +8,10 @@ from laplace_nn.ops.system import System, round_like, translate
 from laplace_nn.ops.varying import CHUNK, Chunks, varying_scan
 
 
-def ages(dt: Tensor) -> Tensor:
-    """How long before the last sample each one came. `dt` is `[...,T]`; the result float64."""
+def ages(dt: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    """How long before the last sample each one came. `dt` is `[...,T]`."""
     later = torch.cat([dt, dt.new_zeros(*dt.shape[:-1], 1)], -1)[..., 1:]
-    return later.double().flip(-1).cumsum(-1).flip(-1)
+    return later.to(dtype).flip(-1).cumsum(-1).flip(-1)
 
 
 class IrregularChunks(Chunks):
@@ -22,7 +22,8 @@ class IrregularChunks(Chunks):
     ) -> None:
         super().__init__(dt.shape[1], longest, reset, like.device)
         self._system, self._gaps = system, split(dt.to(system.rates), self.length)
-        self._areas = self._gaps.to(like)[..., None, :] * self.reaches  # [B,chunks,t,v]
+        areas = system.areas(self._gaps).to(like)[:, :, None]
+        self._areas = areas * self.reaches[..., None]  # [B,chunks,t,v,1 or G]
 
     def _rounded(self, weights: Tensor) -> Tensor:
         return round_like(weights, self._areas)
@@ -31,7 +32,7 @@ class IrregularChunks(Chunks):
         # Sums of gaps, not differences of times: exact after a long gap, and so is the gradient.
         later = self._gaps.new_ones(self.length, self.length).tril(-1)
         lags = (self._gaps[..., None] * later).cumsum(-2)
-        return self._rounded(self._system.kernel(lags)) * self._areas[..., None]
+        return self._rounded(self._system.kernel(lags)) * self._areas
 
     def read(self) -> Tensor:
         weights = self._rounded(self._system.readout(self._gaps.cumsum(-1)))
@@ -40,8 +41,8 @@ class IrregularChunks(Chunks):
         return weights * self.continues[..., None, None, None]
 
     def inject(self) -> Tensor:
-        weights = self._rounded(self._system.impulse(ages(self._gaps)))
-        return weights * self._areas[:, :, -1, :, None, None]
+        weights = self._rounded(self._system.impulse(ages(self._gaps, self._gaps.dtype)))
+        return weights * self._areas[:, :, -1, :, :, None]
 
     def change(self) -> Tensor:
         return self._rounded(self._system.change(self._gaps.sum(-1)))

@@ -27,8 +27,8 @@ class Space(NamedTuple):
     centre: Tensor  # [B,1,N]
     axes: Tensor  # [B,N,R], orthonormal
     shrink: Tensor  # [B,R,R], applied to the coordinates along them
-    variety: Tensor  # [B], the mean distance of two scenes: 0 for one, 1 for unrelated ones
-    narrowness: Tensor  # [B], one over the number of axes along which they differ
+    jumpiness: Tensor  # [B], the largest steps between neighbours: 1 if as far as any two scenes
+    narrowness: Tensor  # [B], one over the number of axes along which scenes differ
 
     @classmethod
     @torch.no_grad()
@@ -41,7 +41,8 @@ class Space(NamedTuple):
 
         # Inputs count by the change beside them, or the centre would be the longest scene.
         inside = back < count
-        change = (1 - torch.linalg.vecdot(units[:, 1:], units[:, :-1])).square() * inside[:, 1:]
+        step = (units[:, 1:] - units[:, :-1]).square().sum(2) / 2
+        change = step.square() * inside[:, 1:]
         weight = functional.pad(change, (1, 0)) + functional.pad(change, (0, 1)) + 1e-20
         weight = weight * (present & inside)
         weight = (weight / weight.sum(1, keepdim=True).clamp(min=1e-20))[..., None]
@@ -58,7 +59,9 @@ class Space(NamedTuple):
         ridge = typical * (_RIDGE + (_FEW_AXES * typical / total).square() / 2) + _FLOOR**2
         root = torch.linalg.cholesky_ex(eye + covariance / ridge).L
         shrink = torch.linalg.solve_triangular(root.mT, eye, upper=True)
-        return cls(centre, axes, shrink, (total.flatten() / pairs).clamp(max=1), (typical / total).flatten())
+        largest = change.square()
+        jump = (largest * step).sum(1) / (largest.sum(1) + 1e-30) * pairs / total.flatten()
+        return cls(centre, axes, shrink, jump.clamp(max=1), (typical / total).flatten())
 
     def units(self, vectors: Tensor) -> Tensor:
         """`[B,U,N]` as `[B,U,N+1]`, whose dot products are their likeness. Zeros stay zeros."""

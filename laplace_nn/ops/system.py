@@ -33,6 +33,10 @@ class System(ABC):
         Without the identity, float32 keeps rates that `exp(-s * dt)` would round away.
         """
 
+    def areas(self, gaps: Tensor) -> Tensor:
+        """The pulse that an input of 1 stands for, after each gap: `[...,1]`, or `[...,G]`."""
+        return gaps[..., None]
+
     def propagator(self, age: Tensor) -> Tensor:
         """`exp(A * age)`, `[...,G,S,S]`."""
         size = self.weights.shape[-1]

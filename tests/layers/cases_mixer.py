@@ -1,6 +1,6 @@
 import torch
 
-from laplace_nn import LaplaceMixer, LaplaceRNN
+from laplace_nn import LaplaceMixer, LaplaceRNN, SignalMixer
 from laplace_nn.core import checks
 from tests.layers.cases import FEATURES, Case
 
@@ -21,12 +21,15 @@ def _same_weights(layer, *arguments, **fixed):
     def build(**settings):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
-            return layer(FEATURES, *arguments, reach=32, heads=2, key_size=4, **fixed, **settings)
+            return layer(FEATURES, *arguments, reach=32, **fixed, **settings)
 
     return build
 
 
+SMALL = {"heads": 2, "key_size": 4}
 CASES = [
-    Case("mixer", _same_weights(LaplaceMixer), learnable=False, thorough=True),
-    Case("rnn", _same_weights(OutputOnly, 6, 2, True), learnable=False, thorough=True),
+    Case("mixer", _same_weights(LaplaceMixer, **SMALL), learnable=False, thorough=True),
+    Case("rnn", _same_weights(OutputOnly, 6, 2, True, **SMALL), learnable=False, thorough=True),
+    Case("signal", _same_weights(SignalMixer), learnable=False, thorough=True),
+    Case("signal-durations", _same_weights(SignalMixer, durations=True), learnable=False),
 ]

@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.export import Dim
 
+from laplace_nn.ops.cpu import machine
 from tests.layers.cases import all_cases
 
 
@@ -15,11 +16,11 @@ def on(*names):
 
 @pytest.fixture(autouse=True)
 def _without_the_cpu_kernel(monkeypatch):
-    monkeypatch.setenv("LAPLACE_NN_KERNEL", "0")
+    monkeypatch.setattr(machine, "enabled", False)
     torch.compiler.reset()
 
 
-@on("timeline-block", "episodic-block-post", "history-post", "future-post", "rnn")
+@on("timeline-block", "episodic-block-post", "history-post", "future-post", "rnn", "signal")
 def test_compiling_takes_two_graphs(layer_case):
     layer, graphs = layer_case.build(), []
 
@@ -35,7 +36,7 @@ def test_compiling_takes_two_graphs(layer_case):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="torch 2.9 cannot prove its own guards")
-@on("encoder-post", "scale-invariant-block", "associative-post", "future-post", "mixer")
+@on("encoder-post", "scale-invariant-block", "associative-post", "future-post", "mixer", "signal")
 def test_one_export_serves_every_size(layer_case):
     layer, axes = layer_case.build(), {0: Dim("B", min=1, max=64), 1: Dim("T", min=2, max=4096)}
     program = torch.export.export(

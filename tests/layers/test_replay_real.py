@@ -11,6 +11,7 @@ from torch.nn.functional import normalize
 from laplace_nn import EpisodicTimeline, Timescales
 from laplace_nn.experiments.episode_retrieval.trials import DAY, Examiner
 from laplace_nn.ops.irregular import ages
+from laplace_nn.video import VideoMemory
 
 NOISE = 0.3
 
@@ -59,3 +60,12 @@ def test_another_broadcast_is_mostly_no_match(days):
     answers = [memory.replay_details(4 * DAY, 1, cue[None]) for cue in cues]
     assert sum(answer.found for answer in answers) <= 4
     assert sum(answer.score >= 0.7 for answer in answers) <= 2
+
+
+def test_an_unseen_photo_is_no_match_in_a_roll_of_photos(real_data):
+    photos = torch.from_numpy(np.load(real_data / "clip/coco-pairs.npy")[0, 250:]).float()
+    memory = VideoMemory(fps=1)
+    memory.remember(photos[:150], taken="2024")
+    assert sum(bool(memory.recall(at="2024", cue=photo).sight) for photo in photos[150:200]) <= 5
+    seen = normalize(photos[:20]) + NOISE * normalize(torch.randn(20, 512))
+    assert all(memory.recall(at="2024", cue=photo).sight for photo in seen)

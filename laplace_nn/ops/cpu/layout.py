@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from laplace_nn.ops.methods.cme import Harmonics
-from laplace_nn.ops.methods.integrators import Integrators
+from laplace_nn.ops.methods.integrators import Integrators, Leads
 from laplace_nn.ops.methods.post import Cascade
 from laplace_nn.ops.system import System
 
@@ -17,7 +17,7 @@ BLOCK = 16  # units that lie side by side in memory
 MAX_STATE = 64  # variables a unit; the program grows with its square
 SHEETS = 12  # matrices that a task of the synapses' program works on
 REAL, RESET = 1, 2  # the bits of a step's mark
-KINDS = {Cascade: "cascade", Harmonics: "harmonics", Integrators: "integrators"}
+KINDS = {Cascade: "cascade", Harmonics: "harmonics", Integrators: "integrators", Leads: "leads"}
 
 
 class Variant(NamedTuple):
@@ -28,7 +28,7 @@ class Variant(NamedTuple):
     size: int  # S
     kind: str  # of system, from KINDS
     backward: bool = False
-    irregular: bool = False  # a cascade, whose weights are worked out from the gaps
+    irregular: bool = False  # a cascade or leads, whose weights are worked out from the gaps
     learning: bool = False  # the weights need a gradient
 
     def coupled(self) -> list[tuple[int, int]]:

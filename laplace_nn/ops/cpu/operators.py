@@ -40,7 +40,7 @@ def _gradient_shape(x: Tensor, state: Tensor, weights: list[Tensor]) -> tuple[in
 
 
 def _check(
-    x: Tensor, state: Tensor, marks: Tensor, weights: list[Tensor], kept: list[Tensor]
+    x: Tensor, state: Tensor, marks: Tensor, weights: list[Tensor], kind: str, kept: list[Tensor]
 ) -> None:
     """The program reads raw memory, so nothing about its arguments may be taken on trust."""
     history = _history_shape(x, state)
@@ -48,7 +48,8 @@ def _check(
     units, gaps = blocks * BLOCK, (batch, chunks, CHUNK)
     shapes: list[tuple[int, ...]] = [(CHUNK + 2, Columns(size).total, units)]
     if len(weights) > 1:
-        shapes = [gaps, (*gaps, units), (batch, chunks, units), (units,), (units,)]
+        first = (*gaps, units) if kind == "leads" else gaps
+        shapes = [first, (*gaps, units), (batch, chunks, units), (units,), (units,)]
     shapes += [x.shape[:3], history] if kept else []
     if (
         state.shape[:2] != (batch, features)
@@ -70,7 +71,7 @@ def _run(
     learning: bool = True,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Forward for `x` `[B,T,N]`, and backward for `[B,T,N,L]`, which learns from `kept`."""
-    _check(x, state, marks, weights, list(kept))
+    _check(x, state, marks, weights, kind, list(kept))
     (batch, steps, features), (units, size) = x.shape[:3], state.shape[2:]
     backward, irregular, chunks = x.ndim == 4, len(weights) > 1, -(-steps // CHUNK)
     variant = Variant(x.dtype, state.dtype, size, kind, backward, irregular, learning)

@@ -194,6 +194,24 @@ class Program:
         """`yes` if the integer `condition` is not 0, and else `no`."""
         return Value(self.code, self.code.select(condition.truth, yes.raw, no.raw))
 
+    def exceeds(self, first: Value, second: Value) -> Value:
+        """In each lane, whether `first` is the greater, or NaN. It is for `blend`."""
+        greater = self.code.fcmp_ordered(">", first.raw, second.raw)
+        is_nan = self.code.fcmp_unordered("!=", first.raw, first.raw)
+        return Value(self.code, self.code.or_(greater, is_nan))
+
+    def blend(self, lanes: Value, yes: Value, no: Value) -> Value:
+        """`yes` in those `lanes`, and `no` in the others."""
+        return Value(self.code, self.code.select(lanes.raw, yes.raw, no.raw))
+
+    def as_float(self, value: Value) -> Value:
+        """An integer as one float."""
+        return Value(self.code, self.code.sitofp(value.raw, self.vector.element))
+
+    def as_integer(self, value: Value) -> Value:
+        """One float, which is whole, as an integer."""
+        return Value(self.code, self.code.fptosi(value.raw, _INT))
+
     def cast(self, value: Value, element: Any) -> Value:
         """A float or a vector, with floats of another width."""
         resize = self.code.fpext if element == _FLOATS[torch.float64] else self.code.fptrunc

@@ -16,6 +16,7 @@ from laplace_nn.ops.cpu.gradients import through_plain
 from laplace_nn.ops.cpu.layout import CHUNK, KINDS, REAL, RESET, Variant, padded, supports
 from laplace_nn.ops.inspection import is_exporting, is_symbolic, on_host
 from laplace_nn.ops.masked import lag_table
+from laplace_nn.ops.methods.integrators import Leads
 from laplace_nn.ops.methods.post import Cascade
 from laplace_nn.ops.system import System, round_like
 
@@ -32,7 +33,10 @@ def applies(system: System, x: Tensor, gaps: Tensor | None, state: Tensor) -> bo
     size, irregular = (*x.shape, state.shape[2]), _is_irregular(gaps)
     if not supports(system) or not all(tensor.is_cpu for tensor in tensors):
         return False
-    if irregular and not (isinstance(system, Cascade) and state.shape[3] <= _MAX_IRREGULAR_STATE):
+    if isinstance(system, Leads):
+        if _learns(system, gaps):
+            return False
+    elif irregular and not (isinstance(system, Cascade) and state.shape[3] <= _MAX_IRREGULAR_STATE):
         return False
     if not is_symbolic(size[1]) and size[1] < CHUNK:
         return False
@@ -101,6 +105,8 @@ def scan(
         constants = system.rates[:, 0], system.weights[:, 0, -1]
         sources = [_in_chunks(gaps.to(x)), *(padded(v.to(x)) for v in constants)]
         weights = _with_decays(reset, *(part.detach() for part in sources))
+        if isinstance(system, Leads):
+            weights[0] = Leads.shares(weights[0][..., None] * weights[3])
     else:
         marks = marks if gaps is None else marks * gaps
         table = round_like(lag_table(system, dt, CHUNK), x) if table is None else table

@@ -59,10 +59,14 @@ class LookedUp:
 
 
 class Poisson:
-    """Weights of a cascade with a `dt` for every step, as `methods/post.py` defines them."""
+    """Weights of a cascade with a `dt` for every step, as `methods/post.py` defines them.
+
+    `Leads` are cascades of one stage. In place of `gaps` they bring what each step injects.
+    """
 
     def __init__(self, program: Program, variant: Variant, units: Value) -> None:
         self.program, self.size, self.units = program, variant.size, units
+        self.leads = variant.kind == "leads"
         arrays = (program.array(variant.dtype) for _ in range(6))
         # A step's decay is exp(-s * dt), and a chunk's change exp(-s * duration) - 1.
         # Both are 0 at a reset.
@@ -70,6 +74,8 @@ class Poisson:
 
     def _lags(self, chunk: Value, unit: Value) -> list[Value]:
         """`s * dt` of each step, which is also what an input of 1 injects."""
+        if self.leads:
+            return [self.gaps[(chunk * CHUNK + t) * self.units + unit] for t in STEPS]
         gaps = (self.gaps.scalar(chunk * CHUNK + t) for t in STEPS)
         return [self.rates[unit] * self.program.splat(gap) for gap in gaps]
 

@@ -4,11 +4,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
-from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 from laplace_nn.ops.cpu import machine
-from laplace_nn.ops.inspection import on_host
+from laplace_nn.ops.inspection import on_host, plainly_on_host
 from laplace_nn.ops.mixer import chunked
 from laplace_nn.ops.mixer.units import TAPS
 
@@ -26,17 +24,6 @@ class Sizes(NamedTuple):
     def features(self) -> int:
         """Those that are convolved."""
         return self.heads * (2 * self.key_size + self.value_size + 3)
-
-
-def plainly_on_host(*tensors: Tensor) -> bool:
-    """They are float32 on the CPU, and nothing but ordinary autograd watches the operators."""
-    return (
-        on_host(*tensors)
-        and all(tensor.dtype == torch.float32 for tensor in tensors)
-        and _get_current_dispatch_mode() is None  # such as a FLOP counter
-        and not torch._C._are_functorch_transforms_active()
-        and forward_ad._current_level < 0
-    )
 
 
 def takes_step(z: Tensor, state: tuple[Tensor, ...], sizes: Sizes) -> bool:

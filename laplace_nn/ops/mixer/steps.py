@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from laplace_nn.ops.inspection import is_symbolic, on_host
-from laplace_nn.ops.mixer.compiled import plainly_on_host
+from laplace_nn.ops.inspection import is_symbolic, on_host, plainly_on_host
 from laplace_nn.ops.mixer.units import TAP_GAIN
 
 

@@ -1,0 +1,240 @@
+"""A mixer for sampled signals, which sees the signal and neither its sampling rate nor its pace."""
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from laplace_nn.core import checks
+from laplace_nn.core.gaps import gaps_in_steps
+from laplace_nn.core.mixer import Mixer, State
+from laplace_nn.core.module import full_precision
+from laplace_nn.ops.chunks import hold, pieces
+from laplace_nn.ops.discrete import DiscreteSystem
+from laplace_nn.ops.inspection import is_symbolic, on_host
+from laplace_nn.ops.methods.integrators import Leads
+from laplace_nn.ops.patterns.layout import whole
+from laplace_nn.ops.patterns.search import best_response
+
+_TAPS = 4  # the octaves that a pattern spans
+_FASTEST, _SLOWEST = -3, 12  # by default, in octaves from `dt`
+_MOST_OCTAVES = 20  # a slower float32 state would stall
+_CACHED = 2**18  # inputs that a CPU takes at once, so that its temporaries stay in cache
+
+
+class SignalMixer(Mixer):
+    """Mixes the samples `[B,T,d_model]` of a signal over time, causally, at any rate and pace.
+
+    The samples are joined by straight lines, and that signal is integrated exactly at one rate for
+    each octave. The differences of neighbouring rates are its timeline. Learned patterns slide
+    along the timeline, and each gives its best response. Another pace only shifts the timeline,
+    and so leaves those as they are. They are added to a direct path, gated and projected. Put a
+    norm before the layer and a residual connection around it.
+
+    Args:
+        d_model: the size of the last axis.
+        reach: the slowest time constant, in the unit of `dt`. It is rounded up to `dt` times a
+            power of two, and by default is 4,096 steps.
+        dt: the time between samples, or a typical gap.
+        shortest: the fastest time constant, rounded down likewise; by default an eighth of `dt`.
+        durations: let each pattern learn a duration that it prefers, for tasks in which the pace
+            is the answer. The sampling rate still does not matter.
+        stateful: continue from one call to the next.
+
+    Examples:
+        >>> layer = SignalMixer(32, reach=2.0, dt=0.01)
+        >>> y, state = layer.scan(torch.randn(2, 300, 32), dt=0.02 * torch.rand(2, 300))
+        >>> layer.step(torch.randn(2, 32), state).shape
+        torch.Size([2, 32])
+    """
+
+    rates: Tensor  # [R,1], for each step of `dt`
+    readout: Tensor  # [R,1,1], ones
+    change: Tensor  # [R]: what a step of `dt` does to a lead,
+    share: Tensor  # and how much of a rise it adds
+    places: Tensor  # [R-TAPS,1]: the octave of a pattern's fastest unit
+    _recorded = ("dt", "reach", "shortest", "durations")
+
+    def __init__(
+        self,
+        d_model: int,
+        reach: float | None = None,
+        *,
+        dt: float = 1.0,
+        shortest: float | None = None,
+        durations: bool = False,
+        stateful: bool = False,
+    ) -> None:
+        super().__init__()
+        self.d_model, self.dt = checks.count("d_model", d_model), checks.positive("dt", dt)
+        self.durations, self.stateful = bool(durations), stateful
+        values, patterns = max(8, d_model // 4), whole(d_model)
+        self._sizes = [values, patterns, patterns]  # and the direct path, and the gate
+        self.in_proj = nn.Linear(d_model, sum(self._sizes))
+        self.filters = nn.Parameter(torch.empty(values, _TAPS, patterns))
+        self.out_proj = nn.Linear(patterns, d_model, bias=False)
+        self.preferred = nn.Parameter(torch.empty(patterns)) if durations else None
+        self._set_range(*self._octaves_for(shortest, reach, _FASTEST, _SLOWEST))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Start with responses as large as the input, open gates, and all durations preferred."""
+        nn.init.normal_(self.in_proj.weight, std=self.d_model**-0.5)
+        nn.init.zeros_(self.in_proj.bias)[-self._sizes[2] :] = 1
+        nn.init.normal_(self.filters, std=3 / math.sqrt(self._sizes[0] * _TAPS))
+        self.out_proj.reset_parameters()
+        if self.preferred is not None:
+            first, last = self._octaves[0], self._octaves[-_TAPS - 1]
+            self.preferred.copy_(torch.linspace(first, last, len(self.preferred)))
+
+    def forward(
+        self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
+    ) -> Tensor:
+        """Map `[B,T,d_model]` to the same shape.
+
+        Args:
+            x: the samples.
+            dt: `[B,T]`, the time since the sample before, where 0 is padding. A boolean mask is
+                true for a step of the layer's own `dt`. Padding repeats the last output.
+            reset: boolean `[B,T]`, true where a new signal begins at that step.
+        """
+        checks.tensor("x", x, "B,T,N", N=self.d_model)
+        return self._forward(x, dt=dt, reset=reset)
+
+    def scan(
+        self,
+        x: Tensor,
+        state: State | None = None,
+        dt: checks.Times | None = None,
+        reset: Tensor | None = None,
+    ) -> tuple[Tensor, State]:
+        """`forward` with explicit state, a tuple of tensors `[B,...]`: returns `(y, state)`.
+
+        Gradients flow through the state, and the layer's own buffers are left alone.
+        """
+        checks.tensor("x", x, "B,T,N", N=self.d_model)
+        self.check_device(x)
+        x, gaps = gaps_in_steps(x, dt, self.dt, self._precision)
+        state, reset = self._start(x, state), checks.reset(x, reset)
+        if not is_symbolic(x.numel()) and not x.numel():
+            return x.clone(), state
+        if not on_host(x) or x.numel() <= 2 * _CACHED:
+            return self._advance(x, state, gaps, reset)
+        outputs, length = [], max(256, _CACHED // (len(x) * self.d_model) // 8 * 8)
+        for part, its_gaps, its_reset in pieces(length, x, gaps, reset):
+            y, state = self._advance(part, state, its_gaps, its_reset)
+            outputs.append(y)
+        return torch.cat(outputs, 1), state
+
+    def _advance(
+        self, x: Tensor, state: State, gaps: Tensor | None, reset: Tensor | None
+    ) -> tuple[Tensor, State]:
+        leads, latest = state
+        # 1. Project each sample. Padding repeats the one before it.
+        z = self.in_proj(x)
+        if gaps is not None and not (on_host(gaps) and gaps.all()):
+            z = hold(z, gaps != 0, reset, latest)
+        values, direct, gate = z.split(self._sizes, -1)
+        # 2. Integrate the straight lines between the samples.
+        with full_precision(x):
+            values = values.to(leads.dtype)
+            before = torch.cat([latest[:, None, : self._sizes[0]], values], 1)[:, :-1]
+            rises = values - (before if reset is None else torch.where(reset[..., None], 0, before))
+            gaps = leads.new_ones(1, x.shape[1]) if gaps is None else gaps
+            system = DiscreteSystem(Leads(self.rates, self.readout), 1.0, leads.dtype)
+            timeline, after = system.scan(rises, gaps, leads[..., None], reset)
+        # 3. Find the patterns.
+        return self._read(timeline, direct, gate), (after[..., 0], z[:, -1].to(latest, copy=True))
+
+    def _read(self, leads: Tensor, direct: Tensor, gate: Tensor) -> Tensor:
+        liking = None
+        if self.preferred is not None:
+            liking = 1 / (1 + (self.places - self.preferred).square())
+        found = best_response(leads, self.filters, liking, differences=True)
+        return self.out_proj((found + direct) * functional.silu(gate))
+
+    def step(
+        self, x: Tensor, state: State, dt: Tensor | None = None, reset: Tensor | None = None
+    ) -> Tensor:
+        """Take one step `[B,d_model]`, without gradients, and update `state` in place.
+
+        No tensor of the state moves, as CUDA graphs need. It comes from `scan` or
+        `initial_state`. `dt` and `reset` are `[B]`.
+        """
+        checks.tensor("x", x, "B,N", N=self.d_model)
+        if state is None:
+            raise ValueError("step updates a state in place; get one from initial_state or scan")
+        with torch.no_grad():
+            if dt is None and reset is None:  # `_advance`, in the fewest operators
+                self.check_device(x)
+                (leads, latest), z = self._start(x, state), self.in_proj(x)
+                rises = (z - latest)[:, : self._sizes[0], None]
+                after = Leads.step(leads, rises, self.change, self.share), z
+                y = self._read(after[0], *z.split_with_sizes(self._sizes, 1)[1:])
+            else:
+                dt, reset = (v[..., None] if isinstance(v, Tensor) else v for v in (dt, reset))
+                y, after = self.scan(x[:, None], state, dt, reset)  # type: ignore[assignment]
+                y = y[:, 0]
+            for old, new in zip(state, after, strict=True):
+                old.copy_(new)
+        return y
+
+    def widen(self, reach: float | None = None, shortest: float | None = None) -> Self:
+        """Add slower or faster units, in place. No weight belongs to one unit.
+
+        To load the weights afterwards, build the new layer with that `reach` and `shortest`.
+        """
+        first, last = self._octaves[0], self._octaves[-1]
+        fastest, slowest = self._octaves_for(shortest, reach, first, last)
+        if fastest < first or slowest > last:
+            if self._state("leads") is not None:
+                raise ValueError("new units would have missed the stream so far; reset() first")
+            self._set_range(min(first, fastest), max(last, slowest))
+        return self
+
+    @property
+    def reach(self) -> float:
+        """The slowest time constant."""
+        return self.dt * 2.0 ** self._octaves[-1]
+
+    @property
+    def shortest(self) -> float:
+        """The fastest time constant."""
+        return self.dt * 2.0 ** self._octaves[0]
+
+    def _octaves_for(
+        self, shortest: float | None, reach: float | None, first: int, last: int
+    ) -> tuple[int, int]:
+        """Of the fastest and the slowest unit, or else `first` and `last`."""
+        if shortest is not None:
+            first = math.floor(math.log2(checks.positive("shortest", shortest) / self.dt) + 1e-9)
+        if reach is not None:
+            last = math.ceil(math.log2(checks.positive("reach", reach) / self.dt) - 1e-9)
+        if max(abs(first), last) > _MOST_OCTAVES:
+            raise ValueError(
+                f"reach and shortest must be within {2**_MOST_OCTAVES:,} times dt={self.dt:g}; got "
+                f"reach={reach} and shortest={shortest}. Build the layer with the typical gap as dt"
+            )
+        if shortest is not None and reach is not None and shortest > reach:
+            raise ValueError(f"shortest must not exceed reach; got {shortest:g} and {reach:g}")
+        return first, last
+
+    def _set_range(self, first: int, last: int) -> None:
+        self._octaves = range(first, max(last, first + _TAPS + 1) + 1)  # room for a pattern to move
+        octaves = torch.tensor(self._octaves, dtype=torch.float64, device="cpu")
+        rates = 2**-octaves
+        self._register_constant("rates", rates[:, None])
+        self._register_constant("readout", torch.ones_like(rates)[:, None, None])
+        self._register_constant("change", torch.expm1(-rates))
+        self._register_constant("share", Leads.shares(rates))
+        self._register_constant("places", octaves[:-_TAPS, None])
+        # Each value's lead over its running mean at each rate, and the last projected sample.
+        self._register_state(leads=(self._sizes[0], len(rates)), latest=(sum(self._sizes),))
+        self._clear_state()
+
+    def extra_repr(self) -> str:
+        times = f"tau_min={self.shortest:g}, reach={self.reach:g}, dt={self.dt:g}"
+        return f"{self.d_model}, {times}, durations={self.durations}, stateful={self.stateful}"

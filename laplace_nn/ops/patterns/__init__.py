@@ -1,0 +1,1 @@
+"""Find patterns on a timeline, wherever along its units they lie."""
