@@ -1,4 +1,4 @@
-"""Search each model's learning rate in short runs, train its seeds, and record the test scores.
+"""Search each model's learning rate, train its seeds, and record the test scores.
 
     python scripts/compare_peers.py shakespeare out data.root=FOLDER
 
@@ -22,16 +22,21 @@ RECORDS = Path(__file__).resolve().parents[1] / "docs/benchmarks"
 
 class Search(NamedTuple):
     rates: tuple[float, ...]
-    steps: int
+    steps: int | None  # None is a whole run
     overrides: tuple[str, ...] = ()
 
 
+WHOLE = Search((0.003, 0.01, 0.03), None)
 SEARCHES = {
     "shakespeare": Search((0.001, 0.003), 250),
     "induction": Search((0.003, 0.006), 300),
     "event_mnist": Search((0.002, 0.006), 200),
     "physionet": Search((0.002, 0.006), 300, ("data.splits=[1]",)),
+    "signals": Search((0.003, 0.01, 0.03), 300),
     "learned_retrieval": Search((0.003, 0.01), 200),
+    "next_event": Search((0.003, 0.01), None),
+    "spoken_digits": WHOLE,
+    "adding": WHOLE,
 }
 
 
@@ -44,7 +49,9 @@ def run(folder: Path, *overrides: str) -> Results:
 
 def search(folder: Path, plan: Search, *shared: str) -> tuple[float, dict[str, Any]]:
     """The rate that is best on validation, or the higher in a tie, and the search's record."""
-    short = "test=false", "training.epochs=1", f"training.steps_per_epoch={plan.steps}"
+    short = ["test=false"]
+    if plan.steps:
+        short += ["training.epochs=1", f"training.steps_per_epoch={plan.steps}"]
     trials = {
         rate: run(
             folder / f"search-{rate:g}",
@@ -52,7 +59,7 @@ def search(folder: Path, plan: Search, *shared: str) -> tuple[float, dict[str, A
         )
         for rate in plan.rates
     }
-    choose = min if trials[plan.rates[0]]["metric"] == "cross_entropy" else max
+    choose = min if trials[plan.rates[0]]["metric"] in ("cross_entropy", "mse") else max
     scores = {f"{rate:g}": round(trial["validation"], 5) for rate, trial in trials.items()}
     best = choose(sorted(trials, reverse=True), key=lambda rate: trials[rate]["validation"])
     return best, {"steps": plan.steps, "validation": scores}
@@ -70,6 +77,7 @@ def record(path: Path, model: str, shared: dict[str, Any], results: Results) -> 
             "cpu_seconds": round(results["cpu_seconds"], 1),
             "validation": round(results["validation"], 5),
             "test": {name: round(score, 5) for name, score in results["test"].items()},
+            **({"reached": results["reached"]} if "reached" in results else {}),
         }
         models[model] = shared | {"seeds": seeds}
         path.write_text(json.dumps(models, indent=1) + "\n")
@@ -84,6 +92,7 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", help="default: all")
     parser.add_argument("--seeds", nargs="*", type=int, default=[0, 1, 2])
     parser.add_argument("--records", type=Path, default=RECORDS)
+    parser.add_argument("--whole", action="store_true", help="search three rates in whole runs")
     arguments = parser.parse_args()
     name = arguments.experiment
     common = f"experiment={name}", *arguments.overrides
@@ -91,7 +100,7 @@ def main() -> None:
     for seed in arguments.seeds or [None]:
         for model in arguments.models or cfg.models:
             folder, chosen = arguments.folder / name / model, (*common, f"model={model}")
-            rate, searched = search(folder, SEARCHES[name], *chosen)
+            rate, searched = search(folder, WHOLE if arguments.whole else SEARCHES[name], *chosen)
             if seed is None:
                 continue
             final = f"training.learning_rate={rate}", f"seed={seed}"

@@ -89,6 +89,7 @@ def layers() -> dict[str, Callable[[], nn.Module]]:
     working = Timescales(2, 8, 3)
     arguments: dict[str, tuple[Any, ...]] = {
         "LaplaceMixer": (WIDTH,),
+        "SignalMixer": (WIDTH,),
         "WorkingMemory": (scales,),
         "LaplaceEncoder": (scales,),
         "TimelineBlock": (WIDTH, WIDTH, scales),

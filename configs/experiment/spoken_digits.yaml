@@ -13,6 +13,8 @@ data:
   url: https://github.com/Jakobovski/free-spoken-digit-dataset/archive/refs/tags/v1.0.10.zip
   # For the test only.
   speeds: [0.25, 0.4, 0.63, 1, 1.6, 2.5, 4]
+  # Frames a second, as multiples of training's. Unlike a speed, the model is told a rate.
+  test_rates: [2, 0.5, 0.25]
 # 75 steps are one pass over the 2,400 training recordings.
 training: {epochs: 12, steps_per_epoch: 75}
 
@@ -27,6 +29,10 @@ models:
     # In frames of 10 ms.
     scales: {tau_min: 2.0, tau_max: 64.0, n_taus: 11, order: 4}
     test_taus: [1.0, 256.0]
+  signal:
+    _target_: laplace_nn.experiments.spoken_digits.networks.Signal
+    learning_rate: 0.01
+    backbone: {width: 32, layers: 2, hidden: 32}
   tcn:
     _target_: laplace_nn.experiments.spoken_digits.networks.TCN
     learning_rate: 0.01

@@ -95,5 +95,7 @@ class ScaleInvariantBlock(Block):
         if type(filters) is not nn.Conv1d or filters._forward_pre_hooks or filters._forward_hooks:
             # An adapter, pruning or a hook needs the module's own call.
             return filters(timeline.flatten(0, 1)).amax(2).unflatten(0, timeline.shape[:2])
-        best = best_response(timeline, filters.weight.permute(1, 2, 0), dilation=filters.dilation[0])
+        best = best_response(
+            timeline, filters.weight.permute(1, 2, 0), dilation=filters.dilation[0]
+        )
         return best if filters.bias is None else best + filters.bias.to(best)

@@ -121,6 +121,9 @@ class SignalMixer(Mixer):
         state, reset = self._start(x, state), checks.reset(x, reset)
         if not is_symbolic(x.numel()) and not x.numel():
             return x.clone(), state
+        if gaps is None and reset is None and not is_symbolic(x.shape[1]) and x.shape[1] == 1:
+            y, (leads, z) = self._step(x[:, 0], state, self.change, self.share)
+            return y[:, None], (leads, z.to(leads.dtype))
         if not on_host(x) or x.numel() <= 2 * _CACHED:
             return self._advance(x, state, gaps, reset)
         outputs, length = [], max(256, _CACHED // (len(x) * self.d_model) // 8 * 8)
@@ -149,6 +152,14 @@ class SignalMixer(Mixer):
         # 3. Find the patterns.
         return self._read(timeline, direct, gate), (after[..., 0], z[:, -1].to(latest, copy=True))
 
+    def _step(self, x: Tensor, state: State, change: Tensor, share: Tensor) -> tuple[Tensor, State]:
+        """`_advance` by one real sample, in the fewest operators."""
+        (leads, latest), z = state, self.in_proj(x)
+        _, direct, gate = z.split_with_sizes(self._sizes, 1)
+        with full_precision(x):
+            leads = Leads.step(leads, (z - latest)[:, : self._sizes[0], None], change, share)
+        return self._read(leads, direct, gate), (leads, z)
+
     def _read(self, leads: Tensor, direct: Tensor, gate: Tensor) -> Tensor:
         liking = None
         if self.preferred is not None:
@@ -168,15 +179,16 @@ class SignalMixer(Mixer):
         if state is None:
             raise ValueError("step updates a state in place; get one from initial_state or scan")
         with torch.no_grad():
-            if dt is None and reset is None:  # `_advance`, in the fewest operators
-                self.check_device(x)
-                (leads, latest), z = self._start(x, state), self.in_proj(x)
-                rises = (z - latest)[:, : self._sizes[0], None]
-                after = Leads.step(leads, rises, self.change, self.share), z
-                y = self._read(after[0], *z.split_with_sizes(self._sizes, 1)[1:])
+            self.check_device(x)
+            if reset is None and dt is None:
+                y, after = self._step(x, self._start(x, state), self.change, self.share)
+            elif reset is None and _are_gaps(dt, x):
+                exponents = dt.view(-1, 1, 1).to(self.rates.dtype) * (self.rates.T / -self.dt)  # type: ignore[union-attr]
+                change = exponents.expm1()
+                y, after = self._step(x, self._start(x, state), change, change / exponents)
             else:
                 dt, reset = (v[..., None] if isinstance(v, Tensor) else v for v in (dt, reset))
-                y, after = self.scan(x[:, None], state, dt, reset)  # type: ignore[assignment]
+                y, after = self.scan(x[:, None], state, dt, reset)
                 y = y[:, 0]
             for old, new in zip(state, after, strict=True):
                 old.copy_(new)
@@ -238,3 +250,10 @@ class SignalMixer(Mixer):
     def extra_repr(self) -> str:
         times = f"tau_min={self.shortest:g}, reach={self.reach:g}, dt={self.dt:g}"
         return f"{self.d_model}, {times}, durations={self.durations}, stateful={self.stateful}"
+
+
+def _are_gaps(dt: object, x: Tensor) -> bool:
+    """Whether `dt` can be seen to be an ordinary gap for each row, and so no padding."""
+    if not isinstance(dt, Tensor) or dt.shape != x.shape[:1] or not dt.is_floating_point():
+        return False
+    return on_host(dt, x) and all(1e-15 < gap < 1e15 for gap in dt.tolist())

@@ -27,7 +27,7 @@ class Space(NamedTuple):
     centre: Tensor  # [B,1,N]
     axes: Tensor  # [B,N,R], orthonormal
     shrink: Tensor  # [B,R,R], applied to the coordinates along them
-    jumpiness: Tensor  # [B], the largest steps between neighbours: 1 if as far as any two scenes
+    jumpiness: Tensor  # [B], how far its changes go: 1 if as far as any two scenes are apart
     narrowness: Tensor  # [B], one over the number of axes along which scenes differ
 
     @classmethod
@@ -59,8 +59,7 @@ class Space(NamedTuple):
         ridge = typical * (_RIDGE + (_FEW_AXES * typical / total).square() / 2) + _FLOOR**2
         root = torch.linalg.cholesky_ex(eye + covariance / ridge).L
         shrink = torch.linalg.solve_triangular(root.mT, eye, upper=True)
-        largest = change.square()
-        jump = (largest * step).sum(1) / (largest.sum(1) + 1e-30) * pairs / total.flatten()
+        jump = (change * step).sum(1) / (change.sum(1) + 1e-20) * pairs / total.flatten()
         return cls(centre, axes, shrink, jump.clamp(max=1), (typical / total).flatten())
 
     def units(self, vectors: Tensor) -> Tensor:

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import torch
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map
 
 FEATURES = 3
 
@@ -37,6 +39,17 @@ class Case:
         assert scale > 0
         limit = scale * (tolerance or self.tolerance)
         torch.testing.assert_close(value, expected, rtol=0, atol=limit)
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.results = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        tree_map(lambda value: torch.is_tensor(value) and self.results.append(value), result)
+        return result
 
 
 def all_cases():

@@ -5,7 +5,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.layers.cases import FEATURES
+from tests.layers.cases import FEATURES, Operations
 
 
 def stacked(case, x, **arguments):
@@ -106,11 +106,16 @@ def test_a_mask_is_steps_of_the_layers_own_dt(main_case, stateful):
         main_case.assert_close(masked, timed, 1e-4)
 
 
-def test_a_mask_does_not_take_the_irregular_path_off_the_cpu(main_case, monkeypatch):
+def test_a_mask_needs_no_more_float64_than_steady_steps_off_the_cpu(main_case):
     x = main_case.input().to("meta")
     real = torch.ones(x.shape[:2], dtype=torch.bool, device="meta")
     masked, steady = (main_case.build(stateful=True).to("meta") for _ in range(2))
     masked(x, dt=real), steady(x)
     assert [part.shape for part in masked.buffers()] == [part.shape for part in steady.buffers()]
-    monkeypatch.delattr("laplace_nn.ops.irregular.irregular_scan")
-    assert main_case.build().to("meta")(x, dt=real).shape[0] == len(x)
+    used = []
+    for dt in (real, None):
+        layer = main_case.build().to("meta")
+        with Operations() as seen:
+            assert layer(x, dt=dt).shape[0] == len(x)
+        used.append(any(value.dtype == torch.float64 for value in seen.results))
+    assert used[0] <= used[1]

@@ -2,10 +2,10 @@
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_leaves
 
 from laplace_nn import InverseLaplace, LaplaceEncoder, Timescales, WorkingMemory
+from tests.layers.cases import Operations
 
 
 def learning(case, **settings):
@@ -155,17 +155,6 @@ def test_cuda_agrees_and_never_waits(case):
     finally:
         torch.cuda.set_sync_debug_mode("default")
     case.assert_close(y.cpu(), case.build()(x), 1e-4)
-
-
-class Operations(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.results = []
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        tree_map(lambda value: torch.is_tensor(value) and self.results.append(value), result)
-        return result
 
 
 def test_no_loop_over_steps(main_case):

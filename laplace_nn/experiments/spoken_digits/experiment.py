@@ -22,6 +22,7 @@ from laplace_nn.experiments.training.learner import Batch, Batches, Learner, gen
 
 _SPEEDS = (0.1, 10.0)
 _WAYS = {"frames": "Frames taken closer or further apart", "sound": "Sound retimed by FFmpeg"}
+_RATE = "rate"  # the frames of another speed, with their true gap
 _LENGTH_JITTER = 0.15  # how loosely a batch is sorted by log length, to save padding
 _SMOOTHING = 0.1
 
@@ -63,11 +64,10 @@ class SpokenDigits(Learner):
         return self._by_length(self._examples["validation"])
 
     def test_sets(self) -> dict[str, Batches]:
-        speeds = self.settings["data"]["speeds"]
+        speeds, rates = self.settings["data"]["speeds"], self.settings["data"].get("test_rates", [])
         return {
-            f"{way}/{speed:g}x": partial(self._at_speed, way, speed)
-            for way in _WAYS
-            for speed in speeds
+            **{f"{w}/{x:g}x": partial(self._at_speed, w, x) for w in _WAYS for x in speeds},
+            **{f"{_RATE}/{x:g}x": partial(self._at_rate, x) for x in rates},
         }
 
     def on_test_start(self) -> None:
@@ -75,8 +75,8 @@ class SpokenDigits(Learner):
             self.network.widen()
 
     def measure(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        x, lengths, digits = batch
-        logits = self.network(x, lengths)
+        x, lengths, digits, *gaps = batch
+        logits = self.network(x, lengths, *(float(gap[0]) for gap in gaps))
         loss = cross_entropy(logits, digits, reduction="none", label_smoothing=_SMOOTHING)
         return loss, logits.argmax(1) == digits
 
@@ -87,6 +87,10 @@ class SpokenDigits(Learner):
             return spectrogram(retime(sound, speed))
 
         yield from self._by_length([(heard(sound), n) for sound, n in self.recordings["test"]])
+
+    def _at_rate(self, rate: float) -> Iterator[Batch]:
+        for batch in self._at_speed("frames", 1 / rate):
+            yield *batch, torch.full((len(batch[0]),), 1 / rate)
 
     def _by_length(self, examples: list[Example]) -> Iterator[Batch]:
         ordered = sorted(examples, key=lambda example: len(example[0]))
@@ -120,9 +124,10 @@ def speed_figure(runs: Mapping[str, Sequence[Mapping[str, float]]]) -> Figure:
 
 
 def spoken_digits(run: Run) -> Results:
-    speeds = [checks.positive("each of data.speeds", speed) for speed in run.cfg.data.speeds]
-    if not speeds or min(speeds) < _SPEEDS[0] or max(speeds) > _SPEEDS[1]:
-        raise ValueError(f"data.speeds must list speeds within {_SPEEDS}; got {speeds}")
+    for key in ("speeds", "test_rates"):
+        values = [checks.positive(f"each of data.{key}", x) for x in run.cfg.data.get(key, [])]
+        if not all(_SPEEDS[0] <= x <= _SPEEDS[1] for x in values) or not run.cfg.data.speeds:
+            raise ValueError(f"data.{key} must list speeds within {_SPEEDS}; got {values}")
     results = fit(run, SpokenDigits)
     if "test" in results:
         run.figure("speeds", speed_figure({results["model"]: [results["test"]]}))

@@ -1,4 +1,4 @@
-"""Three classifiers that differ only in how they look back in time."""
+"""Classifiers that differ only in how they look back in time."""
 
 from typing import Any
 
@@ -6,8 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from laplace_nn.core.timescales import Timescales
+from laplace_nn.experiments.benchmarks.backbone import Backbone
 from laplace_nn.experiments.spoken_digits.features import BANDS
 from laplace_nn.layers.scale_invariant_block import ScaleInvariantBlock
+from laplace_nn.layers.signal_mixer import SignalMixer
 
 
 class Classifier(nn.Module):
@@ -19,10 +21,33 @@ class Classifier(nn.Module):
         self.body = body
         self.digit = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 10))
 
-    def forward(self, x: Tensor, lengths: Tensor) -> Tensor:
-        """`x` `[B,T,BANDS]` is padded at the end, where a causal body cannot see it."""
+    def forward(self, x: Tensor, lengths: Tensor, dt: float | None = None) -> Tensor:
+        """`x` `[B,T,BANDS]` is padded at the end, where a causal body cannot see it. `dt` is the
+        time between frames, if it is not that of training."""
         real = torch.arange(x.shape[1], device=x.device) < lengths[:, None]
-        return self.digit((self.body(self.frame(x)) * real[..., None]).sum(1) / lengths[:, None])
+        y = self.mix(self.frame(x), dt)
+        return self.digit((y * real[..., None]).sum(1) / lengths[:, None])
+
+    def mix(self, x: Tensor, dt: float | None) -> Tensor:
+        """A body that counts steps gets its input interpolated to the rate of training."""
+        if dt is None:
+            return self.body(x)
+        steps = torch.arange(x.shape[1], device=x.device) * dt
+        wanted = torch.arange(int(steps[-1]) + 1, device=x.device) / dt
+        before, after = wanted.long(), wanted.ceil().long().clamp(max=x.shape[1] - 1)
+        y = self.body(x[:, before].lerp(x[:, after], wanted.frac()[:, None]))
+        return y[:, steps.long()]
+
+
+class Signal(Classifier):
+    """The backbone of `experiment=signals`, with `SignalMixer`s at their defaults."""
+
+    def __init__(self, backbone: dict[str, Any]) -> None:
+        body = Backbone(SignalMixer, **backbone, last_norm=False)
+        super().__init__(body.width, body, body.width)
+
+    def mix(self, x: Tensor, dt: float | None) -> Tensor:
+        return self.body(x, dt)
 
 
 class ScaleInvariant(Classifier):
@@ -42,6 +67,11 @@ class ScaleInvariant(Classifier):
             layers += [block, nn.LayerNorm(after), nn.GELU()]
         super().__init__(features, nn.Sequential(*layers), widths[-1])
         self.test_taus = test_taus
+
+    def mix(self, x: Tensor, dt: float | None) -> Tensor:
+        for layer in self.body.children():
+            x = layer(x, dt) if isinstance(layer, ScaleInvariantBlock) else layer(x)
+        return x
 
     def widen(self) -> None:
         for block in self.body.children():

@@ -110,7 +110,9 @@ def _backward(
             target, values = units + (row * sheet + feature), range(sizes.columns)
             read = [source.scalar(column) for column in values]
             for unit in range(sizes.units):
-                target[unit * width] = read[unit] - read[unit + 1] if sizes.differences else read[unit]
+                target[unit * width] = (
+                    read[unit] - read[unit + 1] if sizes.differences else read[unit]
+                )
         for short in program.either(length.below(ROWS)):
             with program.loop(length if short else 1) as row:
                 rows = [row + each for each in range(1 if short else ROWS)]

@@ -81,8 +81,10 @@ def _compiled(
 ) -> tuple[Tensor, Tensor]:
     # The program reads raw memory, so nothing about its arguments may be taken on trust.
     wanted = sizes.places, sizes.patterns
-    if rows.shape[1] != sizes.features or sizes.places < 1 or (
-        weights is not None and weights.shape != wanted
+    if (
+        rows.shape[1] != sizes.features
+        or sizes.places < 1
+        or (weights is not None and weights.shape != wanted)
     ):
         raise ValueError("the filters do not fit the timeline")
     if missing := whole(sizes.patterns) - sizes.patterns:

@@ -1,0 +1,1 @@
+"""`experiment=signals`: train at one sampling rate and pace, and test at others."""
