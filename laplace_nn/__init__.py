@@ -20,6 +20,7 @@ _MODULES = {
     "SelfTerminatingScan": "layers.self_terminating_scan",
     "SignalMixer": "layers.signal_mixer",
     "TimelineBlock": "layers.timeline_block",
+    "TimelineHead": "layers.timeline_head",
     "Timescales": "core.timescales",
     "WorkingMemory": "layers.working_memory",
 }
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from laplace_nn.layers.self_terminating_scan import SelfTerminatingScan as SelfTerminatingScan
     from laplace_nn.layers.signal_mixer import SignalMixer as SignalMixer
     from laplace_nn.layers.timeline_block import TimelineBlock as TimelineBlock
+    from laplace_nn.layers.timeline_head import TimelineHead as TimelineHead
     from laplace_nn.layers.working_memory import WorkingMemory as WorkingMemory
     from laplace_nn.storage.sealed_file import MemoryFileError as MemoryFileError
 else:

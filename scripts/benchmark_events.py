@@ -76,7 +76,11 @@ def scores(name: str, log: EventLog) -> list[str]:
     if (accuracy := Forecaster(log).accuracy()) is None:
         raise SystemExit(f"{name} is too short")
     both = accuracy.first_order, accuracy.history
-    return [name, *(f"{s.accuracy:.1%}, {s.wait_error / 86_400:.2f} d" for s in both)]
+    ranges = accuracy.first_order_range, accuracy.history_range
+    cells = [f"{s.accuracy:.1%}, {s.wait_error / 86_400:.2f} d" for s in both]
+    for coverage, pinball in filter(None, ranges):
+        cells.append(f"{' / '.join(f'{loss / 86_400:.3f}' for loss in pinball)} d, {coverage:.1%}")
+    return [name, *cells]
 
 
 def main() -> None:
@@ -86,9 +90,11 @@ def main() -> None:
     arguments = parser.parse_args()
     if logs := {path.stem: read_log(path) for path in arguments.logs}:
         logs |= {f"{name}, latest cases held out": by_start(log) for name, log in logs.items()}
-        header = "Log", "First-order counts", "Whole history"
+        header = "Log", "First-order counts", "Whole history", "Counts' range", "History's range"
         print_table(
-            "Next event right, and error of the wait", header, map(scores, logs, logs.values())
+            "Next event right, and error of the wait; pinball loss at 10 / 50 / 90%, and coverage",
+            header,
+            map(scores, logs, logs.values()),
         )
         return
     with tempfile.TemporaryDirectory() as folder:

@@ -34,12 +34,13 @@ models:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
     learning_rate: 0.006
     backbone: ${backbone}
-    periods: ${periods}
+    periods: null
     mixer:
       _target_: laplace_nn.LaplaceMixer
       _partial_: true
       dt: 8.0
       reach: 512
+      events: true
   lstm:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
     learning_rate: 0.006
@@ -73,7 +74,11 @@ models:
     backbone: ${backbone}
     periods: ${periods}
     duration: ${duration}
-    mixer: ${models.mixer.mixer}
+    mixer:
+      _target_: laplace_nn.LaplaceMixer
+      _partial_: true
+      dt: 8.0
+      reach: 512
   lstm_retimed:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
     learning_rate: 0.006

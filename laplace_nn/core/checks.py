@@ -80,6 +80,12 @@ def steps(x: Tensor, dt: Times | None, *, wait: bool = False) -> tuple[Tensor, T
     """`x` with its padding zeroed, and `dt` as `[B,T]`. One number or `[T]` serves every row."""
     if dt is None:
         return x, None
+    given = gaps(x, dt, wait=wait)
+    return torch.where(given[..., None] == 0, 0, x), given
+
+
+def gaps(x: Tensor, dt: Times, real: Tensor | None = None, *, wait: bool = False) -> Tensor:
+    """`dt` as `[B,T]`. It is 0 wherever a step is not `real`, whatever was given there."""
     gaps = _as_times(dt, x.device)
     # One axis at a time, or a trace would have to promise that B and T differ.
     fitting = gaps.ndim <= 2 and (not gaps.ndim or gaps.shape[-1] == x.shape[1])
@@ -88,22 +94,25 @@ def steps(x: Tensor, dt: Times | None, *, wait: bool = False) -> tuple[Tensor, T
             f"dt must have shape [B,T] = {list(x.shape[:2])}, or [T], or be one number; "
             f"got {list(gaps.shape)}"
         )
-    gaps = _not_negative("dt", gaps, wait).expand(x.shape[:2])
-    return torch.where(gaps[..., None] == 0, 0, x), gaps
+    gaps = gaps if real is None else torch.where(real, gaps, 0)
+    return _not_negative("dt", gaps, wait).expand(x.shape[:2])
 
 
 def reset(x: Tensor, reset: Tensor | None) -> Tensor | None:
     """`reset` as booleans `[B,T]` beside `x`: true where a new sequence begins at that step."""
-    if reset is None:
-        return None
-    if not isinstance(reset, Tensor) or reset.dtype != torch.bool:
-        kind = reset.dtype if isinstance(reset, Tensor) else type(reset).__name__
-        raise TypeError(f"reset must be a boolean tensor, not {kind}")
-    if reset.shape != x.shape[:2]:
+    return None if reset is None else flags("reset", x, reset)
+
+
+def flags(name: str, x: Tensor, values: Any) -> Tensor:
+    """`values` as booleans `[B,T]` beside `x`."""
+    if not isinstance(values, Tensor) or values.dtype != torch.bool:
+        kind = values.dtype if isinstance(values, Tensor) else type(values).__name__
+        raise TypeError(f"{name} must be a boolean tensor, not {kind}")
+    if values.shape != x.shape[:2]:
         raise ValueError(
-            f"reset must have shape [B,T] = {list(x.shape[:2])}; got {list(reset.shape)}"
+            f"{name} must have shape [B,T] = {list(x.shape[:2])}; got {list(values.shape)}"
         )
-    return reset.to(x.device)
+    return values.to(x.device)
 
 
 def times(name: str, values: Times, device: torch.device) -> Tensor:

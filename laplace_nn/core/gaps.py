@@ -7,17 +7,29 @@ from torch import Tensor
 
 from laplace_nn.core import checks
 
+_TIE = 1e-15  # in steps: too short to age anything, and yet not the 0 that is padding
+
 
 def gaps_in_steps(
-    x: Tensor, dt: checks.Times | None, step: float, dtype: torch.dtype
+    x: Tensor,
+    dt: checks.Times | None,
+    step: float,
+    dtype: torch.dtype,
+    mask: Tensor | None = None,
+    ties: bool = False,
 ) -> tuple[Tensor, Tensor | None]:
-    """`checks.steps`, with the gaps as multiples of `step`; None if all are known to be 1."""
+    """`x` with its padding zeroed, and the gaps as multiples of `step`; None if all are known to
+    be 1. In the result, 0 is padding. So is a `dt` of 0, unless those are `ties`."""
+    real = None if mask is None else checks.flags("mask", x, mask)
     if dt is None or (isinstance(dt, Real) and dt == step):
-        return x, None
+        return (x, None) if real is None else checks.steps(x, real.to(dtype))
     if isinstance(dt, Tensor) and dt.dtype == torch.bool:
-        return checks.steps(x, dt.to(dtype))
-    if isinstance(dt, Real):  # made on the device, and not copied there
-        dt = x.new_full((), float(dt), dtype=dtype)
-    x, gaps = checks.steps(x, dt)
-    assert gaps is not None
-    return x, (gaps.to(torch.promote_types(gaps.dtype, dtype)) / step).to(dtype)
+        gaps = checks.gaps(x, dt.to(dtype), real)
+    else:
+        if isinstance(dt, Real):  # made on the device, and not copied there
+            dt = x.new_full((), float(dt), dtype=dtype)
+        gaps = checks.gaps(x, dt, real)
+        gaps = (gaps.to(torch.promote_types(gaps.dtype, dtype)) / step).to(dtype)
+        if ties:
+            gaps = gaps.clamp(min=_TIE) if real is None else gaps.clamp(min=_TIE) * real
+    return torch.where(gaps[..., None] == 0, 0, x), gaps

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from laplace_nn.events.answers import Accuracy, Score
-from laplace_nn.events.history import HistoryModel, latest
+from laplace_nn.events.answers import Accuracy, Range, Score, Spread
+from laplace_nn.events.history import SHARES, HistoryModel, latest
 from laplace_nn.events.sequences import Sequences
 
 _FEWEST = 20  # predictions
@@ -29,11 +29,19 @@ def held_out(sequences: Sequences, monday: float | None) -> Accuracy | None:
         right, error = events == targets, abs(times - waits)
         return Score(*(float(x.mean()) for x in (right[asked], error[asked], right[known])))
 
+    def judge(spreads: np.ndarray) -> Range:
+        excess, shares = (waits[:, None] - spreads)[asked], np.array(SHARES)
+        pinball = np.maximum(shares * excess, (shares - 1) * excess).mean(0)
+        slack = 1e-9 * waits[asked]
+        inside = (excess[:, 0] >= -slack) & (excess[:, -1] <= slack)
+        return Range(float(inside.mean()), Spread(*pinball.tolist()))
+
     model = HistoryModel(sequences.only(slice(cut)), monday)
-    guess, counts = model.guess(test), model.successors
-    likeliest = np.take_along_axis(guess.targets, guess.probability.argmax(1)[:, None], 1)[:, 0]
+    (likeliest, spreads), counts = model.score(test), model.successors
     return Accuracy(
         int(asked.sum()),
-        score(likeliest, guess.waits[:, -1]),
-        score(counts.targets[test.events, 0], counts.waits[test.events, -1]),
+        score(likeliest, spreads[:, 1]),
+        score(counts.targets[test.events, 0], counts.median[test.events]),
+        judge(spreads),
+        judge(counts.spreads[test.events]),
     )

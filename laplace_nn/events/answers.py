@@ -66,6 +66,48 @@ class Candidate(NamedTuple):
     wait: float
 
 
+@dataclass(frozen=True)
+class Prospect:
+    """An event that may come next in a case.
+
+    Attributes:
+        event: its name, or "(Case ends)".
+        probability: that it comes next.
+        wait: for it if it does, from the case's last event. All 0 for the end.
+        percentiles: of that wait, from the 1st to the 99th.
+    """
+
+    event: str
+    probability: float
+    wait: Spread
+    percentiles: np.ndarray = field(repr=False, compare=False)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The future of one case.
+
+    Attributes:
+        elapsed: the time since its last event, in which nothing has happened.
+        next: the likeliest first. It is empty if a short log has no wait as long as that.
+    """
+
+    elapsed: float
+    next: list[Prospect]
+
+
+class Range(NamedTuple):
+    """How well the spread of the wait for the next event was foreseen.
+
+    Attributes:
+        coverage: the share of waits from the 10th to the 90th percentile, both included.
+        pinball: the mean pinball loss of each percentile.
+    """
+
+    coverage: float
+    pinball: Spread
+
+
 class Score(NamedTuple):
     """How well one way of forecasting did.
 
@@ -88,8 +130,11 @@ class Accuracy:
         predictions: how many next events were scored.
         history: the score of `Forecaster.predict`.
         first_order: the score of counts of what follows each event.
+        history_range, first_order_range: the same two, for the spread of the waits.
     """
 
     predictions: int
     history: Score
     first_order: Score
+    history_range: Range | None = None
+    first_order_range: Range | None = None

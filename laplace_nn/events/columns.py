@@ -12,8 +12,10 @@ from laplace_nn.events.times import are_compact_clocks, are_unix
 
 _EVENT_TITLES = (  # best first
     {"event"},
-    {"eventname", "eventtype", "activity", "action"},
-    {"conceptname", "eventconceptname", "activityname"},
+    {"eventname", "eventtype", "activity"},
+    {"conceptname", "eventconceptname"},  # XES's standard, beside which `action` is an attribute
+    {"action"},
+    {"activityname"},
     {"eventtemplate", "activityid"},
 )
 _CLOCK_WORDS = {"time", "hour", "hours", "minute", "minutes", "seconds", "clock", "start"}

@@ -3,20 +3,32 @@
 from collections.abc import Sequence
 from datetime import datetime
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from laplace_nn.core import checks
+from laplace_nn.events import saved
 from laplace_nn.events.accuracy import held_out
 from laplace_nn.events.after import expect
-from laplace_nn.events.answers import CASE_ENDS, Accuracy, Candidate, Forecast
+from laplace_nn.events.answers import (
+    CASE_ENDS,
+    Accuracy,
+    Candidate,
+    Forecast,
+    Outlook,
+    Prospect,
+    Spread,
+)
 from laplace_nn.events.dates import FULL
 from laplace_nn.events.history import HistoryModel
-from laplace_nn.events.log import EventLog, find_case, find_event, last_row
+from laplace_nn.events.log import EventLog, find_case, find_event, last_row, say_time
 from laplace_nn.events.sequences import Sequences
 from laplace_nn.events.trials import Trials
+from laplace_nn.storage.sealed_file import FilePath
 
 _STREAM_RHO = 0.99
+_PERCENTILES = tuple(share / 100 for share in range(1, 100))
 
 History = Sequence[tuple[datetime | float, str]]
 
@@ -89,23 +101,66 @@ class Forecaster:
 
         Args:
             case: its events so far, as pairs of a time and a name; the model is learned at the
-                first such call. Or the name of a case in the log; a model is then learned from
-                the other cases.
+                first such call. Or the name of a case in the log; if that is finished, a model
+                is then learned from the other cases.
         """
-        if isinstance(case, str | int):
-            own = self.log.cases == find_case(self.log, case)
-            if not (others := self._finished & ~own).any():
-                raise ValueError("`case`: the log has no other finished case to learn from")
-            everything = Sequences.of(self.log)
-            history, model = (
-                everything.only(own),
-                HistoryModel(everything.only(others), self._monday),
-            )
-        else:
-            history, model = self._history(case), self._model
-        targets, probability, waits = (part[-1].tolist() for part in model.guess(history))
-        found = map(Candidate, (self._names[target] for target in targets), probability, waits)
+        model, history = self._model_for(case)
+        guess = model.guess(history, shares=(0.5,))
+        names = (self._names[target] for target in guess.targets)
+        found = map(Candidate, names, guess.probability.tolist(), guess.waits[:, 0].tolist())
         return sorted((c for c in found if c.probability), key=lambda c: -c.probability)
+
+    def outlook(
+        self, case: str | int | History | None = None, *, now: datetime | float | None = None
+    ) -> Outlook:
+        """`predict`, with the whole spread of each wait, and for a case that is still running.
+
+        Args:
+            case: as for `predict`. None is the end of a log without cases.
+            now: a time up to which nothing more has happened in the case.
+        """
+        if case is None and self.log.case_names:
+            raise ValueError("this log has cases, so `case` must say which one")
+        time = None if now is None else self._time(now)
+        history = self._sequences if case is None else self._history(case)
+        elapsed = 0.0 if time is None else float(time - history.times[-1])
+        if elapsed < 0:
+            last = say_time(self.log, history.times[-1])
+            raise ValueError(f"`now` must not be before the last event, at {last}")
+        model = self._model if case is None else self._model_for(case)[0]
+        guess, found = model.guess(history, elapsed, _PERCENTILES), []
+        for target, probability, waits in zip(*guess, strict=True):
+            spread = Spread(*waits[[9, 49, 89]].tolist())
+            found.append(Prospect(self._names[target], float(probability), spread, waits))
+        return Outlook(
+            elapsed, sorted((p for p in found if p.probability), key=lambda p: -p.probability)
+        )
+
+    def save(self, path: FilePath) -> None:
+        """Write the log and the model, which is learned first if it has not been, to one file."""
+        saved.write(path, self.log, self._finished, lambda: self._model)
+
+    @classmethod
+    def load(cls, path: FilePath) -> Self:
+        """What `save` wrote. It answers as it did then, and without training."""
+        log, finished, learned = saved.read(path)
+        forecaster = cls(log)
+        forecaster._finished, forecaster._sequences = finished, Sequences.of(log).only(finished)
+        with saved.blaming(path):
+            forecaster._model = HistoryModel(forecaster._sequences, forecaster._monday, learned)
+        return forecaster
+
+    def _model_for(self, case: str | int | History) -> tuple[HistoryModel, Sequences]:
+        """A model that has not learned from the case, and the case."""
+        history = self._history(case)
+        if not isinstance(case, str | int):
+            return self._model, history
+        own = self.log.cases == find_case(self.log, case)
+        if not (others := self._finished & ~own).any():
+            raise ValueError("`case`: the log has no other finished case to learn from")
+        if not self._finished[own].any():
+            return self._model, history
+        return HistoryModel(Sequences.of(self.log).only(others), self._monday), history
 
     def accuracy(self) -> Accuracy | None:
         """Score the last third of the cases, having learned from the others. None if too few."""
@@ -122,7 +177,9 @@ class Forecaster:
         midnight = end.replace(hour=0, minute=0, second=0, microsecond=0)
         return (midnight - end).total_seconds() - 86_400 * end.weekday()
 
-    def _history(self, pairs: History) -> Sequences:
+    def _history(self, pairs: str | int | History) -> Sequences:
+        if isinstance(pairs, str | int):
+            return Sequences.of(self.log).only(self.log.cases == find_case(self.log, pairs))
         if not len(pairs):
             raise ValueError("a case needs at least one event to look ahead from")
         events = np.array([find_event(self.log, name, "`case`") for _, name in pairs])

@@ -1,126 +1,187 @@
-"""The next event of a case, from its whole history.
+"""The next event of a case and its wait, from the case's whole history."""
 
-`LaplaceEncoder` holds the history as the Laplace transform of each event's past, on two clocks:
-one counts events, and one is the log's. From that, two small networks correct the first-order
-model's probabilities and waits. They start from no correction, and keep one only if it does better
-on the last fifth of their cases.
-"""
-
-import copy
-from collections.abc import Callable
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from laplace_nn import LaplaceEncoder, Timescales
+from laplace_nn.events import network
+from laplace_nn.events.network import Inputs, Network
 from laplace_nn.events.sequences import Sequences
 from laplace_nn.events.successors import Successors
 
-MOST_EVENTS = 20_000  # the latest ones, from which the networks learn
+MOST_EVENTS = 20_000  # the latest ones, from which the network learns
+SHARES = (0.1, 0.5, 0.9)
 _FEWEST_EVENTS = 200  # with fewer, a correction cannot be told from chance
-_SYMBOLS = 24  # rarer events share one
-_BY_ORDER = Timescales(0.5, 32, 5, order=1)
-_TIME_UNITS = 6
-_HIDDEN, _DROPOUT, _BATCH, _RATE, _DECAY = 48, 0.3, 512, 8e-3, 0.1
-_EPOCHS, _PATIENCE = 30, 6
-_AVERAGING = 0.06  # how far the average of the weights moves in a step
+_SYMBOLS = 64  # rarer events share one
+_SCORED = 2048  # events at a time
+_RANGE = 2.0**-28  # the least resolution, over the longest wait
 _DAY = 86_400
+_STEPS = (7 * _DAY, _DAY, 3600, 60, 1, 0.1, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)  # of rounding
 
-Loss = Callable[[Tensor, Tensor], Tensor]  # of a network's output, and the rows that it is for
+
+class Design(NamedTuple):
+    """What a network's weights were learned for. Times are the log's."""
+
+    symbols: list[int]  # of each event, and last of a case's end
+    typical: float
+    longest: float
+    resolution: float  # to which the waits are rounded; 0 if they are not
+    shortest: float
+    first_date: float
+    last_date: float
+    monday: float | None  # when some week began, if the log has dates
+
+    @classmethod
+    def of(cls, sequences: Sequences, monday: float | None) -> "Design":
+        counts = np.bincount(sequences.events, minlength=sequences.end)
+        width = min(sequences.end, _SYMBOLS)
+        ranks = (-counts).argsort(kind="stable").argsort().clip(max=width - 1)
+        gaps = sequences.gaps()
+        gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
+        whole = (
+            step
+            for step in _STEPS
+            if (abs(gaps / step - (gaps / step).round()) < 1e-3).all() and step < 2 * gaps.min()
+        )
+        resolution = next(whole, 0.0)
+        shortest = max(resolution / 4, np.quantile(gaps, 0.01) / 64, _RANGE * gaps.max())
+        # Processes drift, so the date counts too. But the latest fifth of the dates count as one,
+        # or the cases that the log's end cuts short would teach that today's cases end early.
+        dates = np.quantile(sequences.times, [0, 0.8])
+        typical = np.exp(np.log(gaps).mean())
+        times = map(float, (typical, gaps.max(), resolution, shortest, *dates))
+        return cls([*ranks.tolist(), width], *times, monday)  # type: ignore[call-arg,arg-type]
 
 
 class Guess(NamedTuple):
-    """As the rows of `Successors`, for each event of some sequences."""
+    """What may come next, as in the rows of `Successors`."""
 
-    targets: np.ndarray
-    probability: np.ndarray
-    waits: np.ndarray
+    targets: np.ndarray  # [K]
+    probability: np.ndarray  # [K]
+    waits: np.ndarray  # [K,shares]: for each if it comes, from the last event; 0 for the end
 
 
 class HistoryModel:
-    """`monday` is the time at which some week began, if the log has dates."""
+    """It learns from `sequences`, unless it is given the `design` and `weights` that it learned."""
 
-    def __init__(self, sequences: Sequences, monday: float | None) -> None:
-        self.successors, self.monday = Successors(sequences), monday
-        counts = np.bincount(sequences.events, minlength=sequences.end)
-        self.width = min(sequences.end, _SYMBOLS)
-        ranks = (-counts).argsort(kind="stable").argsort()
-        self.symbols = np.append(ranks.clip(max=self.width - 1), self.width)  # the end comes last
-        sequences = latest(sequences)
-        # Processes drift, so the date counts too. But the latest fifth of the dates count as one,
-        # or the cases that the log's end cuts short would teach that today's cases end early.
-        gaps, self.span = sequences.gaps(), np.quantile(sequences.times, [0, 0.8])
-        short, long = np.quantile(gaps[gaps > 0], [0.1, 0.99]) if gaps.any() else (1.0, 1.0)
-        self.unit, self.typical = float(short), float(gaps.mean() or 1)
-        self.by_time = Timescales(1, min(1e9, 10 * long / short), _TIME_UNITS, order=1)
-        self.networks: tuple[nn.Module, nn.Module] | None = None
-        if len(sequences.events) >= _FEWEST_EVENTS:
-            with torch.random.fork_rng([]), torch.inference_mode(False), torch.enable_grad():
-                torch.default_generator.manual_seed(0)
-                self._train(sequences)
+    def __init__(
+        self,
+        sequences: Sequences,
+        monday: float | None,
+        learned: tuple[Design, Mapping[str, Tensor]] | None = None,
+    ) -> None:
+        self.sequences, self.successors = sequences, Successors(sequences)
+        recent = latest(sequences)
+        self.design = design = Design.of(recent, monday) if learned is None else learned[0]
+        self.symbols, self.network = np.array(design.symbols), None
+        if len(recent.events) < _FEWEST_EVENTS:
+            return
+        with _seeded():
+            inputs, waits = self._inputs(recent), (design.shortest, design.longest)
+            sizes = inputs.prior.shape[1], inputs.calendar.shape[1]
+            self.network = Network(*sizes, *(wait / design.typical for wait in waits)).float()
+            if learned is None:
+                self._train(self.network, recent, inputs)
+            else:
+                self.network.load_state_dict(learned[1])
+                self.network.eval().requires_grad_(False)
 
-    def guess(self, sequences: Sequences) -> Guess:
-        """What comes after each event, from that event and those before it in its case."""
+    def guess(
+        self, case: Sequences, elapsed: float = 0.0, shares: tuple[float, ...] = SHARES
+    ) -> Guess:
+        """What comes after the last event of `case`, if nothing has for the time `elapsed`.
+
+        Silence is what a case's end looks like, and so makes that likelier.
+        """
+        table, last = self.successors, case.events[-1]
+        kept = table.probability[last] > 0
+        targets, counted = table.targets[last][kept], table.probability[last][kept]
+        is_end = targets == case.end
+        if self.network is None:
+            left, waits = self._counted(last, targets, elapsed, shares)
+            probability = counted
+        else:
+            inputs = self._inputs(case.only(slice(-network.WINDOW, None)))
+            features = self.network.features(Inputs(*(part[None] for part in inputs)))[0, -1]
+            future, symbols = self.network.head(features, inputs.prior[-1]), self.symbols[targets]
+            probability = (
+                counted * (future.logits - inputs.prior[-1])[symbols].double().exp().numpy()
+            )
+            kinds, since = torch.tensor(symbols), elapsed / self.design.typical
+            left = future.log_survival(since, kinds).double().numpy()
+            found = future.given_none_by(since).quantile(torch.tensor(shares)[:, None], kinds)
+            waits = np.maximum(self._rounded(found.T), elapsed)
+        odds = np.log(probability.clip(1e-300)) + np.where(is_end, 0, left)
+        odds = np.exp(odds - odds.max()) if np.isfinite(odds.max()) else np.zeros(len(odds))
+        return Guess(targets, odds / (odds.sum() or 1) * counted.sum(), waits * ~is_end[:, None])
+
+    def score(self, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
+        """After each event, the likeliest next one `[E]`, and the `SHARES` of the wait `[E,3]` for
+        whichever comes."""
         table, last = self.successors, sequences.events
-        if self.networks is None:
-            return Guess(table.targets[last], table.probability[last], table.waits[last])
-        with torch.no_grad():
-            features = (self._features(sequences) - self.mean) / self.spread
-            what, when = (network(features) for network in self.networks)
-            probability = self._logits(what, last).double().softmax(1).numpy()
-            probability *= table.probability[last].sum(1, keepdims=True)
-            waits = self._waits(when, last).clamp(min=0).numpy()
-            return Guess(table.targets[last], probability, waits)
+        likeliest, waits = table.targets[last, 0], table.spreads[last]
+        if self.network is None:
+            return likeliest, waits
+        inputs, shares = self._inputs(sequences), torch.tensor(SHARES)[:, None]
+        for rows, real in network.batches(sequences.starts, _SCORED):
+            own, features = rows[real].numpy(), self.network.features(inputs.take(rows))[real]
+            prior, targets = inputs.prior[own], table.targets[last[own]]
+            gains = self.network.head(features, prior).logits - prior
+            gains = gains.gather(1, torch.tensor(self.symbols[targets])).exp().numpy()
+            best = (table.probability[last[own]] * gains).argmax(1)
+            likeliest[own], prior[:, -1] = targets[np.arange(len(own)), best], -torch.inf
+            waits[own] = self._rounded(self.network.head(features, prior).quantile(shares).T)
+        return likeliest, waits
 
-    def _features(self, sequences: Sequences) -> Tensor:
-        events, starts = self.symbols[sequences.events], sequences.starts
-        pulses = nn.functional.one_hot(torch.tensor(events), self.width).double()
-        gaps = sequences.gaps() / self.unit
-        pasts = [
-            _past(pulses, np.ones(len(gaps)), starts, _BY_ORDER),
-            _past(pulses, gaps, starts, self.by_time),
-        ]
-        plain = [np.log1p(gaps), starts, np.interp(sequences.times, self.span, (-1, 1))]
-        if self.monday is not None:
-            days = (sequences.times - self.monday) / _DAY % 7
-            plain += [wave(2 * np.pi * k * days) for wave in (np.sin, np.cos) for k in (1, 2)]
-            plain += [days.astype(int) == day for day in range(7)]
-        return torch.cat([pulses, *pasts, torch.tensor(np.stack(plain, 1))], 1).float()
+    def _rounded(self, waits: Tensor) -> np.ndarray:
+        """In the log's unit, and as it would have recorded them."""
+        times, step = waits.double().numpy() * self.design.typical, self.design.resolution
+        return (times / step).round() * step if step else times
 
-    def _logits(self, output: Tensor, last: np.ndarray) -> Tensor:
-        slots = torch.tensor(self.symbols[self.successors.targets[last]])
-        return torch.tensor(self.successors.probability[last]).log() + output.gather(1, slots)
+    def _counted(
+        self, last: int, targets: np.ndarray, elapsed: float, shares: tuple[float, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each target, the log share of its waits that outlast `elapsed`, and their spread."""
+        following, waits = self.sequences.following()
+        after = (self.sequences.events == last) & (following >= 0)
+        left, spreads = np.full(len(targets), -np.inf), np.zeros((len(targets), len(shares)))
+        for index, target in enumerate(targets):
+            own = waits[(after if after.any() else True) & (following == target)]
+            if len(longer := own[own > elapsed] if elapsed else own):
+                left[index] = np.log(len(longer) / len(own))
+                spreads[index] = np.quantile(longer, shares, method="inverted_cdf")
+        return left, spreads
 
-    def _waits(self, output: Tensor, last: np.ndarray) -> Tensor:
-        slots = self.symbols[self.successors.targets[last]]
-        slots = torch.tensor(np.pad(slots, ((0, 0), (0, 1)), constant_values=self.width + 1))
-        waits = torch.tensor(self.successors.waits[last])
-        floor = 0.3 * self.typical  # so that a wait of 0 can be corrected too
-        return waits + (waits + floor) * output.gather(1, slots).clamp(max=30).expm1()
+    def _inputs(self, sequences: Sequences) -> Inputs:
+        design, table, last = self.design, self.successors, sequences.events
+        span = design.first_date, design.last_date
+        calendar = [sequences.starts, np.interp(sequences.times, span, (-1, 1))]
+        if design.monday is not None:
+            days = (sequences.times - design.monday) / _DAY % 7
+            calendar += [wave(2 * np.pi * k * days) for wave in (np.sin, np.cos) for k in (1, 2)]
+            calendar += [days.astype(int) == day for day in range(7)]
+        prior = torch.full((len(last), design.symbols[-1] + 1), 1e-9, dtype=torch.float64)
+        slots, counted = self.symbols[table.targets[last]], table.probability[last]
+        prior.scatter_add_(1, torch.tensor(slots), torch.tensor(counted))
+        return Inputs(
+            torch.tensor(self.symbols[last]),
+            torch.tensor(sequences.gaps() / design.typical).clamp(max=1e15).float(),
+            torch.tensor(np.stack(calendar, 1)).float(),
+            prior.log().float(),
+        )
 
-    def _train(self, sequences: Sequences) -> None:
-        features, last = self._features(sequences), sequences.events
-        self.mean, self.spread = features.mean(0), features.std(0) + 0.1
-        features = (features - self.mean) / self.spread
-        targets, waits = sequences.following()
-        table = self.successors
-        hit = (table.targets[last] == targets[:, None]) & (table.probability[last] > 0)
-        slot, truth = torch.tensor(hit.argmax(1)), torch.tensor(waits)[:, None]
-        asked = torch.stack([slot, torch.full_like(slot, hit.shape[1])], 1)
-
-        def surprise(output: Tensor, rows: Tensor) -> Tensor:
-            return nn.functional.cross_entropy(self._logits(output, last[rows.numpy()]), slot[rows])
-
-        def error(output: Tensor, rows: Tensor) -> Tensor:  # least at the median
-            guessed = self._waits(output, last[rows.numpy()]).gather(1, asked[rows])
-            return (guessed - truth[rows]).abs().mean() / self.typical
-
-        known = torch.tensor(np.flatnonzero(hit.any(1)))
-        self.networks = (
-            _fit(features, known, self.width + 1, surprise),
-            _fit(features, known, self.width + 2, error),
+    def _train(self, learner: Network, sequences: Sequences, inputs: Inputs) -> None:
+        (targets, waits), table = sequences.following(), self.successors
+        last, unit = sequences.events, self.design.typical
+        known = ((table.targets[last] == targets[:, None]) & (table.probability[last] > 0)).any(1)
+        symbols = torch.tensor(np.where(known, self.symbols[targets], -1))
+        times = torch.tensor(np.where(targets == sequences.end, np.nan, waits / unit)).float()
+        network.train(
+            learner, inputs, sequences.starts, symbols, times, self.design.resolution / unit
         )
 
 
@@ -130,36 +191,9 @@ def latest(sequences: Sequences) -> Sequences:
     return sequences.only(slice(first + sequences.starts[first:].argmax(), None))
 
 
-def _past(pulses: Tensor, gaps: np.ndarray, starts: np.ndarray, scales: Timescales) -> Tensor:
-    """`log(1 + F(s))` after each event, `[E,N*L]`. A long silence separates the cases."""
-    silence = 50 * scales.tau_max
-    dt = torch.tensor(np.where(starts, silence, gaps.clip(1e-6, silence)))[None]
-    encoder = LaplaceEncoder(scales).double()
-    # The layer takes a sample for a pulse of area x * dt, and an event has area 1.
-    return encoder.transform(encoder(pulses / dt[..., None], dt))[0].flatten(1).log1p()
-
-
-def _fit(features: Tensor, rows: Tensor, outputs: int, loss: Loss) -> nn.Module:
-    """A network that starts at 0: its running average when that did best on the last fifth."""
-    last = nn.Linear(_HIDDEN, outputs, dtype=features.dtype)
-    for parameter in last.parameters():
-        nn.init.zeros_(parameter)
-    first = nn.Linear(features.shape[1], _HIDDEN, dtype=features.dtype)
-    network = nn.Sequential(first, nn.GELU(), nn.Dropout(_DROPOUT), last)
-    optimiser = torch.optim.AdamW(network.parameters(), _RATE, weight_decay=_DECAY, fused=True)
-    taught, checked = rows.tensor_split([4 * len(rows) // 5])
-    size = min(_BATCH, 1 + len(taught) // 12)  # a short log needs as many steps as a long one
-    average = copy.deepcopy(network).eval().requires_grad_(False)
-    best, lowest, since = average, float("inf"), 0
-    for _ in range(_EPOCHS):
-        if (score := float(loss(average(features[checked]), checked))) < lowest:
-            best, lowest, since = copy.deepcopy(average), score, 0
-        elif (since := since + 1) == _PATIENCE:
-            break
-        for batch in taught[torch.randperm(len(taught))].split(size):
-            optimiser.zero_grad()
-            loss(network(features[batch]), batch).backward()
-            optimiser.step()
-            for mean, now in zip(average.parameters(), network.parameters(), strict=True):
-                mean.lerp_(now.detach(), _AVERAGING)
-    return best
+@contextmanager
+def _seeded() -> Iterator[None]:
+    """The same log gives the same model, and the caller's random numbers and modes are kept."""
+    with torch.random.fork_rng([]), torch.inference_mode(False), torch.enable_grad():
+        torch.default_generator.manual_seed(0)
+        yield

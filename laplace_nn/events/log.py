@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from laplace_nn.events.dates import FULL
-from laplace_nn.events.text import event_name, tidy
+from laplace_nn.events.text import WHOLE, event_name, tidy
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,8 @@ def say_time(log: EventLog, time: float) -> str:
 
 
 def _find(names: Sequence[str], name: str, problem: str) -> int:
+    if name not in names and WHOLE.fullmatch(name) and name.partition(".")[0] in names:
+        name = name.partition(".")[0]
     if name not in names:
         close = difflib.get_close_matches(name, names[:10_000], n=5, cutoff=0)
         raise ValueError(f"{problem} {name!r}; the closest are {close}")

@@ -16,7 +16,7 @@ READING = (
     "serial_dates",
     "skip_bad_rows",
 )
-_NAMES = "|".join([*READING, "file", "after", "case", "ends_with", "horizon", "rho", "top"])
+_NAMES = "|".join([*READING, "file", "after", "case", "ends_with", "horizon", "rho", "top", "now"])
 _OPTION = re.compile(rf"`({_NAMES})(?:=([^`]*))?`")
 
 Spelling = Callable[[str, str | None], str]  # of an option and its value

@@ -17,7 +17,7 @@ from laplace_nn.events.lifecycle import standing_rows
 from laplace_nn.events.log import EventLog, Reading
 from laplace_nn.events.roles import Roles, Title, find_roles
 from laplace_nn.events.table import OpenQuoteError, Row, Table
-from laplace_nn.events.text import event_name, tidy, tidy_all
+from laplace_nn.events.text import WHOLE, event_name, tidy, tidy_all
 
 _SPARE = 2  # cells that are read beyond the header's, to notice a row that is too long
 _BAR = "Reading {percentage:3.0f}% |{bar:30}| {remaining} to go"
@@ -170,7 +170,7 @@ def _assemble(
     bad: BadRows,
     guessed_encoding: str | None,
 ) -> EventLog:
-    events, names = _encode(body.columns[roles.event], event_name)
+    events, names = _whole_numbers(*_encode(body.columns[roles.event], event_name))
     _refuse_ids(titles[roles.event], events)
     standing = np.ones(len(events), bool)
     if roles.lifecycle is not None:
@@ -184,7 +184,7 @@ def _assemble(
         case = cases.by_content(titles, candidates, events[rows])
     owners, owner_names = np.zeros(len(events), int), np.array([], object)
     if case is not None:
-        owners, owner_names = _encode(body.columns[case], tidy)
+        owners, owner_names = _whole_numbers(*_encode(body.columns[case], tidy))
         bad.reject((owner_names == "")[owners], lambda _: f" has no case in {titles[case]!r}")
     if read.style == CLOCK:
         _check_one_day(body, read.values, owners, bad.good)
@@ -217,6 +217,14 @@ def _encode(texts: np.ndarray, spell: Callable[[str], str]) -> tuple[np.ndarray,
     codes, distinct = pd.factorize(texts)
     merged, names = pd.factorize(np.array([spell(text) for text in distinct], object))
     return merged[codes], names
+
+
+def _whole_numbers(codes: np.ndarray, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """If all names are whole numbers, `1.0` is `1`: pandas saves them so where one is missing."""
+    if not all(WHOLE.fullmatch(name) for name in names if name):
+        return codes, names
+    merged, plain = _encode(names, lambda name: name.partition(".")[0])
+    return merged[codes], plain
 
 
 def _refuse_ids(title: str, events: np.ndarray) -> None:

@@ -1,11 +1,21 @@
 """A forecast as JSON and as text, the same for the command and the experiment."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
-from laplace_nn.events.answers import CASE_ENDS, Accuracy, Candidate, Forecast, Score, Spread
+from laplace_nn.events.answers import (
+    CASE_ENDS,
+    Accuracy,
+    Candidate,
+    Forecast,
+    Outlook,
+    Score,
+    Spread,
+)
 from laplace_nn.events.forecast import Forecaster
 from laplace_nn.events.log import EventLog, find_case, last_row, say_time
 
@@ -25,14 +35,18 @@ def report(
     rho: float | None,
     top: int,
     accuracy: bool,
+    now: datetime | float | None = None,
     announce: Callable[[str], object] = lambda _: None,
-) -> tuple[Forecast, dict[str, Any], Text]:
-    """With `case`, the cue is that case's last event, and its history is used as well.
+) -> tuple[Forecast, dict[str, Any], Text, Outlook | None]:
+    """With `case`, the cue is that case's last event, and its history is used as well. So it is
+    with `now` in a log without cases.
 
     `announce` is told each stage as it begins.
     """
     log = forecaster.log
     row = last_row(log)
+    if now is not None and (after is not None or (case is None and log.case_names)):
+        raise ValueError("`now` is about one running case: give it with `case`, and not `after`")
     if case is not None:
         if after is not None:
             raise ValueError("give `after` or `case`, not both")
@@ -42,14 +56,18 @@ def report(
     forecast = forecaster.after(
         latest if after is None else after, horizon=horizon, rho=rho, top=top
     )
-    now = log.times[row] if forecast.cue == latest else None
+    outlook, then = None, log.times[row] if forecast.cue == latest else None
     parts = [_reading(forecaster), _forecast(log, forecast, horizon is None)]
-    if case is not None:
-        announce("Learning from the histories of the other cases")
-        parts.append(_case(log, case, forecaster.predict(case)[:top], log.times[row]))
+    if case is not None or now is not None:
+        announce(
+            "Learning from the histories of the other cases" if case else "Learning from the log"
+        )
+        outlook = forecaster.outlook(case, now=now)
+        outlook = replace(outlook, next=outlook.next[:top])
+        parts.append(_case(log, case, outlook, log.times[row], now is not None))
     elif forecast.expected and (first := forecast.expected[0]).wait:
         likeliest = Candidate(first.event, first.probability_next, first.wait.median)
-        parts.append(({}, [_most_likely(log, likeliest, None if log.case_names else now)]))
+        parts.append(({}, [_most_likely(log, likeliest, None if log.case_names else then)]))
     if after is None and case is None and log.case_names:
         common = (-np.bincount(log.events)).argsort(kind="stable")[:_EXAMPLES]
         names = ", ".join(repr(log.event_names[event]) for event in common)
@@ -58,7 +76,7 @@ def report(
         announce("Measuring the accuracy on held-out events")
         parts.append(_accuracy(log, forecaster.accuracy()))
     answer = {key: value for keys, _ in parts for key, value in keys.items()}
-    return forecast, answer, [block for _, text in parts for block in text]
+    return forecast, answer, [block for _, text in parts for block in text], outlook
 
 
 def say_wait(time: float, dated: bool, digits: int = 2) -> str:
@@ -171,18 +189,32 @@ def _forecast(log: EventLog, forecast: Forecast, default_horizon: bool) -> Repor
     return keys, ["", title, table, *(rest if forecast.left_out else [])]
 
 
-def _case(log: EventLog, case: str, candidates: list[Candidate], now: float) -> Report:
-    table = [["Event", "Next", "After"]] + [
-        [name, say_share(share), "" if name == CASE_ENDS else say_wait(wait, log.end is not None)]
-        for name, share, wait in candidates
-    ]
-    found = [
-        {"event": name, "probability": round(share, 4), "wait": _rounded(wait)}
-        for name, share, wait in candidates
-    ]
-    title = f"Next in case {case!r}, from its whole history:"
-    text: Text = ["", title, table, _most_likely(log, candidates[0], now)]
-    return {"case": {"name": case, "next": found}}, text
+def _case(log: EventLog, case: str | None, outlook: Outlook, last: float, running: bool) -> Report:
+    def say(time: float) -> str:
+        return say_wait(time - outlook.elapsed, log.end is not None)
+
+    table, found = [["Event", "Next", "From now" if running else "After", "10% to 90%"]], []
+    for each in outlook.next:
+        early, median, late = each.wait
+        when = (
+            ["", ""] if each.event == CASE_ENDS else [say(median), f"{say(early)} to {say(late)}"]
+        )
+        table.append([each.event, say_share(each.probability), *when])
+        times = {"wait": median, "early": early, "late": late}
+        rounded = {key: _rounded(time) for key, time in times.items()}
+        found.append({"event": each.event, "probability": round(each.probability, 4), **rounded})
+    keys = {"case": {"name": case, "elapsed": _rounded(outlook.elapsed), "next": found}}
+    silence = f"{say_wait(outlook.elapsed, log.end is not None)} without an event"
+    if not found:
+        return keys, [
+            "",
+            f"Nothing is expected: no wait in the log was as long as these {silence}.",
+        ]
+    where = "the log" if case is None else f"case {case!r}"
+    title = f"Next in {where}, from its whole history{f' and {silence}' * running}:"
+    first = outlook.next[0]
+    likeliest = Candidate(first.event, first.probability, first.wait.median - outlook.elapsed)
+    return keys, ["", title, table, _most_likely(log, likeliest, last + outlook.elapsed)]
 
 
 def _most_likely(log: EventLog, first: Candidate, now: float | None) -> str:
@@ -197,14 +229,19 @@ def _accuracy(log: EventLog, accuracy: Accuracy | None) -> Report:
     if accuracy is None:
         return {"accuracy": None}, ["", "The log is too short to measure the forecast's accuracy."]
     scores = {"first_order": accuracy.first_order, "history": accuracy.history}
-    table = [["From", "Next event right", "Error of the wait", "Right, with the cases' ends"]]
-    keys = {}
+    ranges = {"first_order": accuracy.first_order_range, "history": accuracy.history_range}
+    table = [["From", "Next event right", "Error of the wait", "Within 10% to 90%"]]
+    table[0].append("Right, with the cases' ends")
+    keys: dict[str, Any] = {}
     for (name, (right, error, with_ends)), title in zip(
         scores.items(), ("First-order counts", "The whole history"), strict=True
     ):
         wait = say_wait(error, log.end is not None, digits=3)
-        table.append([title, f"{right:.1%}", wait, f"{with_ends:.1%}"])
+        coverage, pinball = ranges[name]  # type: ignore[misc]
+        table.append([title, f"{right:.1%}", wait, f"{coverage:.1%}", f"{with_ends:.1%}"])
         keys[name] = Score(round(right, 4), _rounded(error), round(with_ends, 4))._asdict()
+        keys[name]["coverage"] = round(coverage, 4)
+        keys[name]["pinball"] = Spread(*map(_rounded, pinball))._asdict()
     table = table if log.case_names else [row[:-1] for row in table]
     part = "cases" if log.case_names else "log"
     title = f"Accuracy on the last third of the {part}, held out ({accuracy.predictions:,} events):"

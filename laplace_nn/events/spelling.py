@@ -163,9 +163,35 @@ def split_as(texts: np.ndarray, pattern: str) -> np.ndarray:
         times = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
         raise ValueError(f"`time_format` is no strptime pattern: {error}") from error
-    parts["problem"] = np.where(times.isna(), INVALID, 0)
+    valid = np.asarray(times.notna())
+    parts["problem"] = np.where(valid, 0, INVALID)
     times = times.fillna(pd.Timestamp("2000-01-01", tz="UTC"))
+    if codes & set("zZ") and valid.any():  # each row's own zone, which `utc=True` has dropped
+        parts["offset"][valid] = _offsets(texts[valid], pattern)
+        times += pd.to_timedelta(parts["offset"].astype("i8"), "min")
     parts["year"], parts["month"], parts["day"] = times.year, times.month, times.day
     parts["microsecond"] = (times - times.normalize()) // pd.Timedelta(microseconds=1)
     parts["dated"], parts["year_digits"], parts["zoned"] = dated, 4 * year, bool(codes & set("zZ"))
     return parts
+
+
+def _offsets(texts: np.ndarray, pattern: str) -> np.ndarray:
+    """In minutes. pandas reads texts of one zone at once, so mixed ones are sorted by theirs."""
+    zones = pd.Series(texts).str.findall(
+        r"[+-]\d\d:?\d\d(?![-\d])|[+-]\d\d$|[A-Za-z]+/[\w/]+|[A-Z]{3,4}"
+    )
+    offsets = np.zeros(len(texts), int)
+    groups = list(zones.str.join(" ").to_frame("zone").groupby("zone").indices.values())
+    while groups:
+        rows = groups.pop()
+        try:
+            local = pd.DatetimeIndex(pd.to_datetime(texts[rows], format=pattern))
+        except ValueError:  # zones that look alike but differ
+            if len(rows) == 1:
+                raise
+            groups += np.array_split(rows, 2)
+            continue
+        offsets[rows] = (local.tz_localize(None) - local.tz_convert(None)) // pd.Timedelta(
+            minutes=1
+        )
+    return offsets

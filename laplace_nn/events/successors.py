@@ -15,7 +15,8 @@ class Successors:
     Attributes:
         targets: `[N,K]`, with N for the end of the case.
         probability: `[N,K]`, 0 in spare columns.
-        waits: `[N,K+1]`, the median wait for each, and last for whichever comes.
+        median: `[N]`, the median wait for whichever comes, where a case's end is a wait of 0.
+        spreads: `[N,3]`, the 10th, 50th and 90th percentile of the wait, if an event comes.
     """
 
     def __init__(self, sequences: Sequences) -> None:
@@ -25,8 +26,8 @@ class Successors:
         source = np.append(source, np.full_like(source, count))  # all events together
         target, weight, wait = (np.tile(part, 2) for part in (target, weight, wait))
 
-        sources, totals, medians = _medians(source, weight, wait)
-        pairs, weights, waits = _medians(source * (count + 1) + target, weight, wait)
+        sources, totals, medians = _quantiles(source, weight, wait, [0.5])
+        pairs, weights, _ = _quantiles(source * (count + 1) + target, weight, wait, [])
         order = np.lexsort((-weights, pairs // (count + 1)))
         row = pairs[order] // (count + 1)
         column = np.arange(len(row)) - np.searchsorted(row, row)
@@ -34,20 +35,28 @@ class Successors:
 
         shape = count + 1, column.max() + 1
         targets, probability = np.zeros(shape, int), np.zeros(shape)
-        table = np.zeros((shape[0], shape[1] + 1))
-        targets[row, column], table[row, column] = pairs[order] % (count + 1), waits[order]
+        targets[row, column] = pairs[order] % (count + 1)
         probability[row, column] = weights[order] / totals[np.searchsorted(sources, row)]
-        table[sources, -1] = medians
         rows = np.where(probability[:count, 0] > 0, np.arange(count), count)
-        self.targets, self.probability, self.waits = targets[rows], probability[rows], table[rows]
+        self.targets, self.probability = targets[rows], probability[rows]
+        self.median = medians[np.searchsorted(sources, rows), 0]
+
+        came, self.spreads = target < count, np.zeros((count, 3))
+        if came.any():
+            sources, _, spreads = _quantiles(
+                source[came], weight[came], wait[came], [0.1, 0.5, 0.9]
+            )
+            self.spreads[:] = spreads[-1]
+            self.spreads[sources[:-1]] = spreads[:-1]
 
 
-def _medians(
-    keys: np.ndarray, weights: np.ndarray, values: np.ndarray
+def _quantiles(
+    keys: np.ndarray, weights: np.ndarray, values: np.ndarray, shares: list[float]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each key, with the sum of its weights and the weighted median of its values."""
+    """Each key, with the sum of its weights and the weighted quantiles of its values."""
     order = np.lexsort((values, keys))
     distinct, first = np.unique(keys[order], return_index=True)
     below, totals = weights[order].cumsum(), np.add.reduceat(weights[order], first)
-    middle = np.searchsorted(below, below[first] - weights[order][first] + totals / 2)
-    return distinct, totals, values[order][middle]
+    before = below[first] - weights[order][first]
+    places = np.searchsorted(below, before[:, None] + totals[:, None] * np.array(shares))
+    return distinct, totals, values[order][places]

@@ -16,6 +16,8 @@ _NOT_WESTERN = re.compile(
 _INVISIBLE = dict.fromkeys([*range(9), *range(14, 28), *range(127, 160), 0x200B, 0x200E, 0xFEFF])
 _PLAIN = _INVISIBLE | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width ASCII
 
+WHOLE = re.compile(r"-?\d+(\.0)?")
+
 
 def tidy(text: str) -> str:
     """One spelling for text that looks the same."""

@@ -1,6 +1,8 @@
 """The episodic timeline made trainable: one layer that goes where attention or Mamba goes."""
 
 import math
+import warnings
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import torch
@@ -13,12 +15,11 @@ from laplace_nn.core.mixer import Mixer, State
 from laplace_nn.core.module import full_precision
 from laplace_nn.ops.chunks import hold, pieces
 from laplace_nn.ops.inspection import is_symbolic, on_host
-from laplace_nn.ops.mixer import compiled, fading, scan, units
+from laplace_nn.ops.mixer import compiled, fading, gap_code, scan, start, units
 from laplace_nn.ops.mixer.chunked import Parts
 from laplace_nn.ops.mixer.steps import Packing, convolve, padding_last
 
 _CACHED = 2**18  # inputs of a row that a CPU takes at once, so that its temporaries stay in cache
-_GAIN = 0.5  # of the first weights; the norms undo it, so smaller ones just learn faster
 _OCTAVES = 11  # by default
 _MOST_OCTAVES = 20  # a slower float32 sum would stall
 
@@ -39,7 +40,7 @@ class LaplaceMixer(Mixer):
 
     `recall[t] = sum_(u <= t) write[u] * pointer[t](age of u) * <q[t], k[u]> * v[u]`
 
-    A step counts as one event, whatever its gap. The pointer is a bump on a logarithmic axis of
+    It is causal: no step sees a later one. A step counts as one event, whatever its gap. The pointer is a bump on a logarithmic axis of
     age, with a centre that is read from the input and a learned width and negative surround. To it
     is added a share of the mean of all that was written, which never fades. Short convolutions
     before and after the projection show all of these the last seven steps. The recall is
@@ -53,6 +54,10 @@ class LaplaceMixer(Mixer):
         heads: by default 4, or one for each 128 features if that is more.
         key_size: the size of a head's queries and keys.
         dt: the time between samples, or a typical gap.
+        events: the steps are events at irregular times. The layer then reads each gap by itself,
+            and its sum with the one before, from 2^-16 to 2^16 times `dt`. A gap of 0 is a tie, and
+            only `mask` marks padding.
+        bias: whether the input's projection has one.
         stateful: continue from one call to the next.
 
     Examples:
@@ -66,6 +71,9 @@ class LaplaceMixer(Mixer):
     kept: Tensor  # [1,1,R]: what one step leaves of the state
     inverse: Tensor  # [L,2L]: each unit as weights on the rates that fade, and its two neighbours
     octaves: Tensor  # [L]: 0, 1, 2, ...
+    coarse: Tensor  # with `events`: the rates at which a gap is read
+    fine: Tensor
+    gap_taps: Tensor  # which add two gaps up
     _recorded = ("dt", "reach", "heads", "key_size")
 
     def __init__(
@@ -76,6 +84,8 @@ class LaplaceMixer(Mixer):
         heads: int | None = None,
         key_size: int = 16,
         dt: float = 1.0,
+        events: bool = False,
+        bias: bool = True,
         stateful: bool = False,
     ) -> None:
         super().__init__()
@@ -88,7 +98,7 @@ class LaplaceMixer(Mixer):
         self._sizes = [keys, keys, values, *[self.heads] * 3]
         features = sum(self._sizes)
         self.input_taps = nn.Parameter(torch.empty(units.TAPS, d_model))
-        self.in_proj = nn.Linear(d_model, features + values)  # and the output gate
+        self.in_proj = nn.Linear(d_model, features + values, bias)  # and the output gate
         self.taps = nn.Parameter(torch.empty(units.TAPS, features))
         self.offsets = nn.Parameter(torch.empty(features))
         self.log_width = nn.Parameter(torch.empty(self.heads))
@@ -96,68 +106,58 @@ class LaplaceMixer(Mixer):
         self.log_scale = nn.Parameter(torch.empty(self.heads))
         self.recall_gain = nn.Parameter(torch.empty(values))
         self.out_proj = nn.Linear(values, d_model, bias=False)
+        self.events = bool(events)
+        self.gap_proj = nn.Linear(2 * gap_code.SIZE, d_model, bias=False) if events else None
+        if events:
+            for name, rates in zip(("coarse", "fine"), gap_code.design(), strict=True):
+                self._register_constant(name, rates)
+            self._register_constant(
+                "gap_taps", torch.ones(2, 1, device="cpu").double() / units.TAP_GAIN
+            )
         self._set_reach(_OCTAVES if reach is None else self._octaves_for(reach))
         self.reset_parameters()
 
-    @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Start the last head on what followed what, and the others as averages of the recent past.
+        """Start the last head on what followed what, and the others on the recent past."""
+        start.wire(self, self._sizes)
+        if self.gap_proj is not None:
+            nn.init.normal_(self.gap_proj.weight, std=gap_code.WEIGHT_STD)
 
-        Half of the input's features start mixed over time, and the last head reads only the rest.
-        Its query is the present step and its key the one before, through the same projection. Its
-        recall is normalised however faint, its gates are ajar, and its output is the way back from
-        its values. From unrelated weights, recall by content is found only after a long plateau;
-        in every head, that start would be noise to a model that needs none.
-        """
-        last_keys, last_values = slice(-self.key_size, None), slice(-self._value_size, None)
-        mixed = self.d_model // 2
-        nn.init.normal_(self.input_taps, std=0.6)[:, mixed:] = 0
-        self.input_taps[-1] = 1
-        weight = nn.init.normal_(self.in_proj.weight, std=_GAIN / math.sqrt(self.d_model))
-        queries, keys, values, *_ = weight[: sum(self._sizes)].split(self._sizes)
-        for part, last in ((queries, last_keys), (values, last_values)):
-            _orthogonal(part)[last] = 0
-            _orthogonal(part[last, mixed:])
-        keys.copy_(queries)
-        weight[last_values] *= 0.2  # of the output gate
-        nn.init.zeros_(self.in_proj.bias)[last_values] = 0.3
-
-        taps = nn.init.uniform_(self.taps, -0.5, 0.5).split(self._sizes, 1)
-        query_taps, key_taps = (part[:, last_keys] for part in taps[:2])
-        for part, tap in ((query_taps, -1), (key_taps, -2), (taps[4], -1), (taps[5], -1)):
-            part.mul_(0.1)[tap] += 1
-        taps[2][:, last_values].mul_(0.25)[-1] += 1
-        taps[3][:, -1] *= 0.5
-        nn.init.normal_(self.out_proj.weight, std=0.11 / math.sqrt(len(values)))
-        self.out_proj.weight[:, last_values] = 0.5 * (values.T * taps[2][-1])[:, last_values]
-        for part in (self.input_taps, self.taps):
-            part.div_(units.TAP_GAIN)
-
-        *matching, direct, write, centre, share = self.offsets.split(self._sizes)
-        for part in matching:
-            part.fill_(0.3)[last_keys] = 0
-        direct.uniform_(-0.5, 0.5)[last_values] = 0
-        write.fill_(1)[-1] = 0.5
-        centre.copy_(4 * torch.linspace(1, 0, self.heads).flip(0) ** 1.5)
-        share.fill_(-2)[-1] = 2
-        nn.init.zeros_(self.log_width)
-        nn.init.zeros_(self.surround)
-        nn.init.zeros_(self.log_scale)[-1] = 5
-        nn.init.constant_(self.recall_gain, 0.5)[last_values] = 0.15
+    def apply(self, fn: Callable[[nn.Module], None]) -> Self:
+        """As for any module. It warns if `fn` draws the projections anew, and so undoes the start."""
+        weights = self.in_proj.weight, self.taps
+        if not on_host(*weights):
+            return super().apply(fn)
+        before = [weight.detach().clone() for weight in weights]
+        super().apply(fn)
+        now = self.in_proj.weight, self.taps
+        if on_host(*now) and [*map(torch.equal, before, now)] == [False, True]:
+            warnings.warn(
+                "apply() has replaced the projections of a LaplaceMixer, whose own start makes "
+                "recall by content quick to learn; call its reset_parameters() afterwards",
+                stacklevel=1,
+            )
+        return self
 
     def forward(
-        self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
+        self,
+        x: Tensor,
+        dt: checks.Times | None = None,
+        reset: Tensor | None = None,
+        mask: Tensor | None = None,
     ) -> Tensor:
         """Map `[B,T,d_model]` to the same shape.
 
         Args:
             x: the input.
-            dt: `[B,T]`, the time since the sample before, where 0 is padding. A boolean mask is
-                true for a step of the layer's own `dt`. Padding repeats the last output.
+            dt: `[B,T]`, the time since the step before. 0 is padding, or with `events`, a tie.
+                A boolean `dt` is the same as `mask`.
             reset: boolean `[B,T]`, true where a new sequence begins at that step.
+            mask: boolean `[B,T]`, false for padding. There `x` and `dt` are not read, and the last
+                output is repeated.
         """
         checks.tensor("x", x, "B,T,N", N=self.d_model)
-        return self._forward(x, dt=dt, reset=reset)
+        return self._forward(x, dt=dt, reset=reset, mask=mask)
 
     def scan(
         self,
@@ -165,44 +165,58 @@ class LaplaceMixer(Mixer):
         state: State | None = None,
         dt: checks.Times | None = None,
         reset: Tensor | None = None,
+        mask: Tensor | None = None,
     ) -> tuple[Tensor, State]:
         """`forward` with explicit state, a tuple of tensors `[B,...]`: returns `(y, state)`.
 
         Gradients flow through the state, and the layer's own buffers are left alone.
         """
-        return self._scan(x, state, dt, reset, in_place=False)
+        return self._scan(*self._accept(x, dt, mask), state, reset, in_place=False)
 
     @torch.no_grad()
     def step(
-        self, x: Tensor, state: State, dt: Tensor | None = None, reset: Tensor | None = None
+        self,
+        x: Tensor,
+        state: State,
+        dt: Tensor | None = None,
+        reset: Tensor | None = None,
+        mask: Tensor | None = None,
     ) -> Tensor:
         """Take one step `[B,d_model]`, without gradients, and update `state` in place.
 
         No tensor of the state moves, as CUDA graphs need. It comes from `scan` or
-        `initial_state`. `dt` and `reset` are `[B]`.
+        `initial_state`. `dt`, `reset` and `mask` are `[B]`.
         """
         checks.tensor("x", x, "B,N", N=self.d_model)
         if state is None:
             raise ValueError("step updates a state in place; get one from initial_state or scan")
-        dt, reset = (v[..., None] if isinstance(v, Tensor) else v for v in (dt, reset))
-        y, after = self._scan(x[:, None], state, dt, reset, in_place=True)
+        dt, reset, mask = (v[..., None] if isinstance(v, Tensor) else v for v in (dt, reset, mask))
+        y, after = self._scan(*self._accept(x[:, None], dt, mask), state, reset, in_place=True)
         for old, new in zip(state, after, strict=True):
             if old is not new:
                 old.copy_(new)
         return y[:, 0]
 
-    def attention(self, x: Tensor, dt: checks.Times | None = None, content: bool = True) -> Tensor:
+    def attention(
+        self,
+        x: Tensor,
+        dt: checks.Times | None = None,
+        content: bool = True,
+        mask: Tensor | None = None,
+    ) -> Tensor:
         """Where each head looks: the weight of step u in the recall at step t, `[B,heads,t,u]`.
 
         It starts from nothing, and needs memory that is quadratic in T. With `content=False` it
         leaves out the queries, the keys and the write gate, and shows only the pointers.
         """
-        x, gaps, packing = padding_last(*self._accept(x, dt))
+        x, gaps, packing = padding_last(*self._accept(x, dt, mask))
         rows, steps, _ = x.shape
         size = 4 * rows * steps**2 * (len(self.rates) + self.heads) * self.rates.itemsize
         checks.fits("a map of attention", size, x.device, "pass fewer steps or rows")
         state = self.initial_state(rows)
-        z, _ = self._project(x, state, None, packing)
+        z, _ = self._project(
+            x, self._read_gaps(x, gaps, state, None, packing)[0], state, None, packing
+        )
         parts = self._prepare(z, state, gaps, None, packing).parts
         with full_precision(x):
             times = self.rates.new_ones(1, steps) if gaps is None else gaps
@@ -254,25 +268,27 @@ class LaplaceMixer(Mixer):
             recent=(units.TAPS - 1, sum(self._sizes)),
             written=(self.heads,),
             recent_inputs=(units.TAPS - 1, self.d_model),
+            **({"recent_gap": (1, 1)} if self.events else {}),
             output=(self.d_model,),
         )
         self._clear_state()
 
-    def _accept(self, x: Tensor, dt: checks.Times | None) -> tuple[Tensor, Tensor | None]:
+    def _accept(
+        self, x: Tensor, dt: checks.Times | None, mask: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
         """Check the input. Returns it, and its gaps in steps."""
         checks.tensor("x", x, "B,T,N", N=self.d_model)
         self.check_device(x)
-        return gaps_in_steps(x, dt, self.dt, self._precision)
+        return gaps_in_steps(x, dt, self.dt, self._precision, mask, self.events)
 
     def _scan(
         self,
         x: Tensor,
+        gaps: Tensor | None,
         state: State | None,
-        dt: checks.Times | None,
         reset: Tensor | None,
         in_place: bool,
     ) -> tuple[Tensor, State]:
-        x, gaps = self._accept(x, dt)
         state, reset = self._start(x, state), checks.reset(x, reset)
         if not is_symbolic(x.numel()) and not x.numel():
             return x.clone(), state
@@ -290,13 +306,14 @@ class LaplaceMixer(Mixer):
     ) -> tuple[Tensor, State]:
         x, gaps, packing = padding_last(x, gaps)
         cuts = reset if packing is None or reset is None else packing.pack_resets(reset)
-        z, inputs = self._project(x, state, cuts, packing)
+        told, last_gap = self._read_gaps(x, gaps, state, cuts, packing)
+        z, inputs = self._project(x, told, state, cuts, packing)
         if gaps is None and reset is None and compiled.takes_step(z, state, self._kernel_sizes):
             weights = self.taps, self.offsets, self.log_width, self.surround, self.log_scale
             constants = *weights, self.recall_gain, self.kept, self.inverse
             y, after = compiled.step(z, state[:3], constants, self._kernel_sizes, in_place)
-            y = self.out_proj(y)
-            return y, (*after, inputs, y[:, 0].clone())
+            y = self.out_proj(y) if told is None else self.out_proj(y) + told
+            return y, (*after, inputs, *last_gap, y[:, 0].clone())
 
         # 1. What to write, what to ask, and where to look.
         parts, gaps, direct, gate, recent, written = self._prepare(z, state, gaps, cuts, packing)
@@ -307,14 +324,39 @@ class LaplaceMixer(Mixer):
         # 3. Add the direct path, gate, and project.
         y = direct.addcmul(y, self.recall_gain.to(y.dtype)) * functional.silu(gate)
         y = self.out_proj(_normalised(y, units.EPSILON))
+        y = y if told is None else y + told
         if packing is not None:
             y = hold(packing.unpack(y), packing.real, reset, state[-1])
-        return y, (memory, recent, written, inputs, y[:, -1].to(memory.dtype, copy=True))
+        return y, (memory, recent, written, inputs, *last_gap, y[:, -1].to(memory.dtype, copy=True))
+
+    def _read_gaps(
+        self,
+        x: Tensor,
+        gaps: Tensor | None,
+        state: State,
+        reset: Tensor | None,
+        packing: Packing | None,
+    ) -> tuple[Tensor | None, State]:
+        """With `events`: how long ago the last two were, as a vector like those of `x`; and the
+        next state of that."""
+        if self.gap_proj is None:
+            return None, ()
+        with full_precision(x):
+            last = (self.rates.new_ones(x.shape[:2]) if gaps is None else gaps)[..., None]
+            both, recent = convolve(last, state[4], self.gap_taps, None, packing, reset)
+            code = gap_code.read(torch.cat([last, both], 2), self.coarse, self.fine)
+        return self.gap_proj(code.flatten(2).to(x.dtype)), (recent,)
 
     def _project(
-        self, x: Tensor, state: State, reset: Tensor | None, packing: Packing | None
+        self,
+        x: Tensor,
+        told: Tensor | None,
+        state: State,
+        reset: Tensor | None,
+        packing: Packing | None,
     ) -> tuple[Tensor, Tensor]:
         """The filtered and projected input, and the next state of its filter."""
+        x = x if told is None else x + told
         seen, inputs = convolve(x, state[3], self.input_taps, None, packing, reset)
         return self.in_proj(seen.to(x.dtype).contiguous()), inputs
 
@@ -355,13 +397,8 @@ class LaplaceMixer(Mixer):
     def extra_repr(self) -> str:
         sizes = f"{self.d_model}, heads={self.heads}, key_size={self.key_size}"
         times = f"tau_min={2 * self.dt:g}, reach={self.reach:g}, dt={self.dt:g}"
-        return f"{sizes}, {times}, stateful={self.stateful}"
+        return f"{sizes}, {times}, events={self.events}, stateful={self.stateful}"
 
 
 def _normalised(x: Tensor, floor: float) -> Tensor:
     return functional.layer_norm(x, x.shape[-1:], eps=floor)
-
-
-def _orthogonal(weight: Tensor) -> Tensor:
-    """Fill `weight` through float32, since QR refuses half precision."""
-    return weight.copy_(nn.init.orthogonal_(torch.empty_like(weight, dtype=torch.float32), _GAIN))

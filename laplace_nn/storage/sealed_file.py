@@ -29,6 +29,14 @@ class MemoryFileError(ValueError):
     """A memory file is refused. The message names the file and the cause."""
 
 
+class Kind(NamedTuple):
+    """What a file holds."""
+
+    format: str
+    version: int  # the newest
+    noun: str  # for messages
+
+
 class Contents(NamedTuple):
     version: int
     description: Any
@@ -66,15 +74,18 @@ def locked(path: Path, timeout: float | None = None) -> Iterator[None]:
         lock.release()
 
 
-def write(path: Path, description: Any, tensors: Mapping[str, Tensor]) -> str:
+def write(
+    path: Path, description: Any, tensors: Mapping[str, Tensor], kind: Kind | None = None
+) -> str:
     """Replace the file, whose lock the caller holds. Returns the checksum."""
     from safetensors import SafetensorError
     from safetensors.torch import save_file
 
     plain = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
     text = json.dumps(description, allow_nan=False)
-    checksum = _checksum(VERSION, text, plain)
-    header = {"format": FORMAT, "version": str(VERSION), "description": text, "checksum": checksum}
+    name, version, _ = kind or _memory()
+    checksum = _checksum(version, text, plain)
+    header = {"format": name, "version": str(version), "description": text, "checksum": checksum}
     # A private folder with a fixed name: whatever a killed writer left in it goes now.
     drafts = path.with_name(f".{path.name}.draft")
     draft = drafts / "memory"
@@ -96,29 +107,42 @@ def write(path: Path, description: Any, tensors: Mapping[str, Tensor]) -> str:
     return checksum
 
 
-def read(path: Path) -> Contents:
+def read(path: Path, kind: Kind | None = None) -> Contents:
     """One whole version of the file. Readers take no lock, so read-only folders work."""
+    kind = kind or _memory()
     for _ in range(_READ_ATTEMPTS - 1):
         before = _stamp(path)
         try:
-            return _read(path)
+            return _read(path, kind)
         except MemoryFileError:
             # safetensors opens the path twice, and a writer may have replaced it in between.
             if _stamp(path) == before:
                 raise
-    return _read(path)
+    return _read(path, kind)
 
 
 def stated_checksum(path: Path) -> str | None:
     """The checksum in the header, or None if the file is no memory file."""
+    return _header(path).get("checksum")
+
+
+def is_of(kind: Kind, path: Path) -> bool:
+    return _header(path).get("format") == kind.format
+
+
+def _memory() -> Kind:
+    return Kind(FORMAT, VERSION, "memory file")
+
+
+def _header(path: Path) -> dict[str, str]:
     from safetensors import SafetensorError, safe_open
 
     with suppress(SafetensorError), safe_open(path, "numpy") as file:
-        return (file.metadata() or {}).get("checksum")
-    return None
+        return file.metadata() or {}
+    return {}
 
 
-def _read(path: Path) -> Contents:
+def _read(path: Path, kind: Kind) -> Contents:
     from safetensors import SafetensorError, safe_open
 
     if not path.is_file():
@@ -126,12 +150,12 @@ def _read(path: Path) -> Contents:
     with path.open("rb") as raw:
         start, size = raw.read(9), os.fstat(raw.fileno()).st_size
     if start[8:] != b"{":
-        raise refusal(path, "it is not a laplace-nn memory file" if size else "it is empty")
+        raise refusal(path, f"it is not a laplace-nn {kind.noun}" if size else "it is empty")
     try:
         # This checks that the tensors in the header add up to the file's size, and no more.
         with _plainly_named(path) as name, safe_open(name, "pt") as file:
             header = file.metadata() or {}
-            version = _version(path, header)
+            version = _version(path, header, kind)
             advice = "open it where there is more memory"
             checks.fits(f"loading {str(path)!r}", size, torch.device("cpu"), advice)
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
@@ -157,14 +181,16 @@ def _plainly_named(path: Path) -> Iterator[Path]:
         yield link
 
 
-def _version(path: Path, header: dict[str, str]) -> int:
-    if header.get("format") != FORMAT:
-        raise refusal(path, "it is a safetensors file, but not a laplace-nn memory file")
+def _version(path: Path, header: dict[str, str], kind: Kind) -> int:
+    if header.get("format") != kind.format:
+        raise refusal(path, f"it is a safetensors file, but not a laplace-nn {kind.noun}")
     stated = header.get("version", "")
     if not stated.isdecimal() or int(stated) < 1:
         raise refusal(path, f"it is damaged (its format version is {stated!r})")
-    if int(stated) > VERSION:
-        cause = f"its format, version {stated}, is newer than this laplace-nn's, version {VERSION}"
+    if int(stated) > kind.version:
+        cause = (
+            f"its format, version {stated}, is newer than this laplace-nn's, version {kind.version}"
+        )
         raise refusal(path, f"{cause}; upgrade laplace-nn")
     return int(stated)
 

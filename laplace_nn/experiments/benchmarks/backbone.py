@@ -38,7 +38,7 @@ class Backbone(nn.Module):
         )
         self.norm = nn.LayerNorm(width, bias=False) if last_norm else nn.Identity()
 
-    def forward(self, x: Tensor, dt: Tensor | None = None) -> Tensor:
+    def forward(self, x: Tensor, dt: Tensor | float | None = None) -> Tensor:
         for layer in self.layers:
             x = layer(x, dt)
         return self.norm(x)
@@ -99,7 +99,7 @@ class _Layer(nn.Module):
             nn.init.normal_(down.weight, std=_STD / (2 * layers) ** 0.5)
             self.mlp = nn.Sequential(nn.LayerNorm(width, bias=False), up, nn.GELU(), down)
 
-    def forward(self, x: Tensor, dt: Tensor | None) -> Tensor:
+    def forward(self, x: Tensor, dt: Tensor | float | None) -> Tensor:
         return self.finish(x, self.mixer(self.norm(x), dt=dt))
 
     def finish(self, x: Tensor, mixed: Tensor) -> Tensor:

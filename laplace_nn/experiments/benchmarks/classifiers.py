@@ -13,9 +13,9 @@ from laplace_nn.experiments.benchmarks.backbone import Backbone, MakeMixer
 class EventClassifier(nn.Module):
     """Embeds each event with its time, mixes, and reads the mean and the last of the outputs.
 
-    Every mixer is told the time alike: by sines and cosines of the gap and of the time elapsed, at
-    `periods` (shortest, longest, count). With `periods=None` only `dt` tells it. With `duration`,
-    every sequence is first retimed to last that long, so that no clock matters.
+    A mixer that cannot read its gaps is told the time by sines and cosines of the gap and of the
+    time elapsed, at `periods` (shortest, longest, count). With `periods=None` only `dt` tells it.
+    With `duration`, every sequence is first retimed to last that long, so that no clock matters.
 
     For small data, `feature_dropout` hides an input feature from a whole sequence, and with
     `answer_dropout` the outputs pass through a GELU and dropout, as an MLP's hidden units do.

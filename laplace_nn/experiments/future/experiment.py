@@ -21,7 +21,7 @@ def future(run: Run) -> Results:
             **{key: settings[key] for key in READING if settings.get(key) is not None},
             progress=True,
         )
-        forecast, answer, text = report(
+        forecast, answer, text, _ = report(
             Forecaster(log, ends_with=settings.get("ends_with")),
             after=settings.cue,
             case=None if settings.get("case") is None else str(settings.case),

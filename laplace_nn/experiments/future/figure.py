@@ -1,14 +1,20 @@
 """A forecast as a figure."""
 
 import textwrap
+from pathlib import Path
 
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
+from scipy.stats import norm
 
-from laplace_nn.events.answers import Forecast
+from laplace_nn.events.answers import CASE_ENDS, Forecast, Outlook
 from laplace_nn.events.report import say_share, say_wait
-from laplace_nn.experiments.style import COLOURS, INK, new_figure
+from laplace_nn.experiments.style import COLOURS, INK, STYLE, new_figure
 
+_BLUR = 0.3  # octaves, over which each percentile of a wait is spread
 _TICKS = (0.001, 0.01, 0.1, 1, 10, 60, 600, 3600, 6 * 3600, 86400, 7 * 86400, 60 * 86400)
 
 
@@ -50,12 +56,58 @@ def draw(forecast: Forecast, dated: bool) -> Figure:
     at_once = any(not event.lag.early for event in events)
     dot.set_label("median lag" + " (at the edge: at once)" * at_once)
     when.set(title="When", xlabel="time after the cue", xscale="log", xlim=(low, high))
-    if dated and len(ticks := [tick for tick in _TICKS if low <= tick <= high]) > 1:
-        when.set_xticks(ticks[:: 1 + len(ticks) // 9])
-        when.xaxis.set_minor_locator(NullLocator())
-    formatter = FuncFormatter(lambda time, _: say_wait(time, dated))
-    when.xaxis.set_major_formatter(formatter)
-    if high < 20 * low:
-        when.xaxis.set_minor_formatter(formatter)
+    _say_times(when, low, high, dated)
     figure.legend(loc="outside lower center", ncols=4)
     return figure
+
+
+def draw_outlook(outlook: Outlook, dated: bool) -> Figure:
+    """One case's future: how likely each event is to have come next, by each time from now."""
+    figure = new_figure("What comes next in this case, and when", 10, 4.5)
+    events = [each for each in outlook.next if each.event != CASE_ENDS][: len(COLOURS)]
+    ends = [
+        f"The case has ended: {say_share(e.probability)}."
+        for e in outlook.next
+        if e.event == CASE_ENDS
+    ]
+    if not events:
+        return new_figure(" ".join(["No event is expected.", *ends]), height=1)
+    when, ever = figure.subplots(1, 2, sharex=True)
+    waits = [each.percentiles - outlook.elapsed for each in events]
+    later = np.concatenate(
+        [own[4:][own[4:] > 0] for own in waits] + [[] if any(map(np.any, waits)) else [1.0]]
+    )
+    low, high = later.min() / 2, later.max() * 2
+    taus = np.geomspace(low, high, 300)
+    for each, own in zip(events, waits, strict=True):
+        octaves = np.log2(taus[:, None] / own.clip(low))
+        density = each.probability * norm.pdf(octaves, scale=_BLUR).mean(1)
+        label = f"{_label(each.event)}: {say_share(each.probability)}"
+        (line,) = when.plot(taus, density, label=label)
+        when.fill_between(taus, density, color=line.get_color(), alpha=0.2, lw=0)
+        ever.plot(taus, each.probability * (own <= taus[:, None]).mean(1))
+    since = "time from now" if outlook.elapsed else "time after the last event"
+    when.set(title="Its timeline", ylabel="probability for each doubling of time", ylim=(0, None))
+    ever.set(title="It has come by then", ylim=(0, None))
+    for axes in (when, ever):
+        axes.set(xlabel=since, xscale="log", xlim=(low, high))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        _say_times(axes, low, high, dated)
+    figure.legend(loc="outside right center", title=" ".join(ends) or None)
+    return figure
+
+
+def save_plot(path: Path, forecast: Forecast, outlook: Outlook | None, dated: bool) -> None:
+    """Draw the `outlook` if there is one, and else what has followed the cue."""
+    with matplotlib.rc_context(STYLE):
+        (draw(forecast, dated) if outlook is None else draw_outlook(outlook, dated)).savefig(path)
+
+
+def _say_times(axes: Axes, low: float, high: float, dated: bool) -> None:
+    if dated and len(ticks := [tick for tick in _TICKS if low <= tick <= high]) > 1:
+        axes.set_xticks(ticks[:: 1 + len(ticks) // 9])
+        axes.xaxis.set_minor_locator(NullLocator())
+    formatter = FuncFormatter(lambda time, _: say_wait(time, dated))
+    axes.xaxis.set_major_formatter(formatter)
+    if high < 20 * low:
+        axes.xaxis.set_minor_formatter(formatter)

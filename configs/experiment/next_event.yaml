@@ -1,0 +1,116 @@
+# @package _global_
+defaults:
+  - /training: default
+  - _self_
+
+experiment:
+  name: next_event
+  function: laplace_nn.experiments.next_event.experiment.next_event
+
+data:
+  # A log, whose last 30% of cases validate and test. Or a folder with train, dev and test, each as
+  # a log (.csv) or in EasyTPP's form (.json).
+  root: ???
+  # A longer sequence is cut into pieces of this many events.
+  window: 256
+  # The step to which the times were rounded. null scores the density at each wait.
+  resolution: null
+  # As for read_log.
+  time_column: null
+  event_column: null
+  case_column: null
+  lifecycle_column: null
+  time_format: null
+  encoding: null
+  decimal: null
+  dayfirst: null
+  serial_dates: null
+  skip_bad_rows: false
+# 43 steps are one pass over Taxi's 1,400 training sequences.
+training:
+  epochs: 4
+  steps_per_epoch: 86
+  weight_decay: 0.1
+  final_rate: 0.0
+
+backbone: {width: 32, layers: 1, hidden: 64}
+model: mixer
+models:
+  mixer:
+    _target_: laplace_nn.experiments.next_event.networks.Predictor
+    learning_rate: 0.01
+    backbone: ${backbone}
+    mixer:
+      _target_: laplace_nn.LaplaceMixer
+      _partial_: true
+      events: true
+      heads: 2
+      key_size: 8
+      reach: 128
+    head:
+      _target_: laplace_nn.TimelineHead
+      _partial_: true
+  mixer_lognormal:
+    _target_: laplace_nn.experiments.next_event.networks.Predictor
+    learning_rate: 0.01
+    backbone: ${backbone}
+    mixer:
+      _target_: laplace_nn.LaplaceMixer
+      _partial_: true
+      events: true
+      heads: 2
+      key_size: 8
+      reach: 128
+    head:
+      _target_: laplace_nn.experiments.next_event.networks.LogNormalHead
+      _partial_: true
+  gru:
+    _target_: laplace_nn.experiments.next_event.networks.Predictor
+    learning_rate: 0.01
+    backbone: ${backbone}
+    gap_features: true
+    mixer:
+      _target_: laplace_nn.experiments.signals.peers.GRU
+      _partial_: true
+      hidden: 24
+    head:
+      _target_: laplace_nn.TimelineHead
+      _partial_: true
+  attention:
+    _target_: laplace_nn.experiments.next_event.networks.Predictor
+    learning_rate: 0.01
+    backbone: ${backbone}
+    gap_features: true
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.peers.Attention
+      _partial_: true
+      heads: 2
+      head_size: 20
+    head:
+      _target_: laplace_nn.TimelineHead
+      _partial_: true
+  # The encoder's F(s) in the mixer's place.
+  transform:
+    _target_: laplace_nn.experiments.next_event.networks.Predictor
+    learning_rate: 0.01
+    backbone: ${backbone}
+    gap_features: true
+    transform: true
+    mixer:
+      _target_: laplace_nn.experiments.next_event.networks.NoMixer
+      _partial_: true
+    head:
+      _target_: laplace_nn.TimelineHead
+      _partial_: true
+  # Only the last event and its gap.
+  no_history:
+    _target_: laplace_nn.experiments.next_event.networks.Predictor
+    learning_rate: 0.01
+    backbone: ${backbone}
+    gap_features: true
+    mixer:
+      _target_: laplace_nn.experiments.next_event.networks.NoMixer
+      _partial_: true
+    head:
+      _target_: laplace_nn.TimelineHead
+      _partial_: true
