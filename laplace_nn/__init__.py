@@ -49,11 +49,11 @@ else:
     __all__ = list(_MODULES)
 
     def __getattr__(name: str) -> Any:
-        if name == "streams":
-            return import_module(f"{__name__}.streams")
+        if name in ("hf", "streams"):
+            return import_module(f"{__name__}.{name}")
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
     def __dir__() -> list[str]:
-        return [*__all__, "streams"]
+        return [*__all__, "hf", "streams"]

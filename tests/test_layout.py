@@ -17,7 +17,7 @@ LEVELS = [
     {"ops"},
     {"core", "storage"},
     {"layers", "streams"},
-    {"video", "events"},
+    {"video", "events", "hf"},
     {"experiments"},
     {"cli"},
 ]
@@ -95,7 +95,7 @@ assert "torch" not in sys.modules
 assert laplace_nn.streams.reset and "streams" in dir(laplace_nn)
 from torch.nn.modules.module import _global_module_registration_hooks as hooks
 from laplace_nn import *
-assert not hooks
+assert not hooks and "transformers" not in sys.modules
 WorkingMemory(Timescales(5, 50, 3)), InverseLaplace(Timescales(5, 50, 3))
 assert len(hooks) == 1
 """

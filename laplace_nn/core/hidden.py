@@ -6,8 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from laplace_nn.core import checks
+from laplace_nn.ops.inspection import on_host
+
 _MOVES = {"detach", "clone", "contiguous", "cpu", "cuda", "to"}
 _PRODUCTS = {"mul", "__mul__", "__rmul__"}
+_PAIR = 'With state="pair", the state is two ordinary tensors (h, c), and any h steers the layer'
+_LOST = (
+    "state holds no memory: pass None, zeros, or what this layer returned. That keeps it only through "
+    f"detach, clone, to, [:, rows], [:, rows] = 0 and a product with 0 or 1 for each row. {_PAIR}"
+)
 
 
 class Hidden(Tensor):
@@ -17,14 +25,21 @@ class Hidden(Tensor):
     state too. Any other operation gives a plain tensor, from which no sequence can continue.
     """
 
-    state: tuple[Tensor, ...]  # each [B,...]
+    state: tuple[Tensor, ...] = ()  # each [B,...]
 
     @classmethod
     def of(cls, outputs: Tensor, state: Sequence[Tensor]) -> Tensor:
         """`outputs` with `state`. A tracer's own kind of tensor cannot carry it."""
         if not torch.compiler.is_dynamo_compiling() and type(outputs) is not Tensor:
             return outputs
-        hidden = outputs.as_subclass(cls)
+        if torch.compiler.is_dynamo_compiling():
+            hidden = outputs.as_subclass(cls)
+        elif outputs.requires_grad:  # a view could not be detached in place
+            hidden = Tensor._make_subclass(cls, torch.empty_like(outputs))
+            with torch._C.DisableTorchFunctionSubclass():
+                hidden.copy_(outputs)
+        else:
+            hidden = Tensor._make_subclass(cls, outputs)
         hidden.state = tuple(state)
         return hidden
 
@@ -66,6 +81,45 @@ class Hidden(Tensor):
 
     def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return repr(self.as_subclass(Tensor))
+
+
+torch.serialization.add_safe_globals([Hidden])  # it holds only tensors, so `torch.load` may read it
+
+
+def carried(given: Any, shape: tuple[int, int, int]) -> tuple[Tensor, ...] | None:
+    """The state in a `Hidden`, or None for zeros of that `shape`. Anything else is refused."""
+    if not isinstance(given, Tensor):
+        raise TypeError(
+            f"state must be one tensor, as for nn.GRU, not {type(given).__name__}. {_PAIR}"
+        )
+    if isinstance(given, Hidden) and given.state:
+        if torch.compiler.is_compiling():  # a graph takes only plain tensors
+            return given.state
+        with torch._C.DisableTorchFunctionSubclass():
+            last = given.state[-1]
+            if given.requires_grad and not last.requires_grad:
+                raise ValueError(
+                    "the memory in this state has lost its gradients, as under reentrant "
+                    f"checkpointing; pass use_reentrant=False. {_PAIR}"
+                )
+            # A change through a view, such as `hidden[0].zero_()`, has not reached the memory.
+            shown = given.reshape(-1, *last.shape[::2])
+            last = last.transpose(0, 1).to(shown)
+            if not (on_host(last) and torch.equal(shown, last)):
+                _insist((shown == last) | last.isnan(), wait=False)
+        return given.state
+    if given.shape != shape and (given.shape != shape[::2] or shape[1] != 1):
+        raise ValueError(f"state must have shape {list(shape)}; got {list(given.shape)}")
+    _insist(given == 0, wait=True)
+    learned = given.is_leaf or (torch.is_grad_enabled() and not isinstance(given, Hidden))
+    if given.requires_grad and learned:
+        raise ValueError(f"an initial state cannot be learned in this form. {_PAIR}")
+    return None
+
+
+def _insist(intact: Tensor, wait: bool) -> None:
+    if not checks.require(intact, _LOST, wait=wait):
+        torch._assert_async(intact.all(), _LOST)
 
 
 def _same_change(

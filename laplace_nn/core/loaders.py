@@ -1,6 +1,7 @@
 """For two loaders that bypass `load_state_dict`: Transformers' and distributed checkpoints'."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,22 @@ def initialise_missing(layer: nn.Module) -> None:
     finally:
         for parameter, data in held:
             parameter.data = data
+
+
+def warn_if_saving_pretrained() -> None:
+    """For a layer that holds a stream, which `from_pretrained` cannot make room for.
+
+    Transformers tells no module that it is being saved, so this looks at the callers.
+    """
+    frame: Any = sys._getframe(1)
+    while frame is not None and frame.f_code.co_name != "save_pretrained":
+        frame = frame.f_back
+    if frame is not None:
+        warnings.warn(
+            "a layer holds a stream, which from_pretrained will refuse unless it is given "
+            "ignore_mismatched_sizes=True; save within `with streams.fresh(model):`, or reset()",
+            stacklevel=1,
+        )
 
 
 class EmptyState(Tensor):

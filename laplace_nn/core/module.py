@@ -323,6 +323,8 @@ class LaplaceModule(nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        if any(destination[prefix + name].ndim > 1 for name in self._shapes):
+            loaders.warn_if_saving_pretrained()
         for name in self._originals.keys() & self._buffers.keys():
             destination[prefix + name] = getattr(self, name).detach()
         for name in self._shapes:

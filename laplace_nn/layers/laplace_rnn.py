@@ -1,5 +1,6 @@
-"""A stack of mixers behind the call of `nn.GRU`."""
+"""A stack of mixers behind the call of `nn.LSTM` or `nn.GRU`."""
 
+import warnings
 from numbers import Real
 from typing import Any, Self
 
@@ -8,35 +9,45 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
 
-from laplace_nn.core import checks
+from laplace_nn.core import checks, hidden
 from laplace_nn.core.gaps import gaps_in_steps
-from laplace_nn.core.hidden import Hidden
 from laplace_nn.core.module import LaplaceModule
+from laplace_nn.core.narrow_norm import last_norm
+from laplace_nn.core.pair import Pair
 from laplace_nn.layers.laplace_mixer import LaplaceMixer
 from laplace_nn.ops.chunks import hold
 from laplace_nn.ops.inspection import is_symbolic
 
 State = tuple[Tensor, ...]
+Flags = Tensor | PackedSequence | None
+
+_POSITIONAL = ("batch_first", "dropout", "bidirectional")
 
 
 class LaplaceRNN(LaplaceModule):
-    """Goes where `nn.GRU` goes: `output, state = rnn(x, state)`.
+    """Goes where `nn.LSTM` goes, with `state="pair"`: `output, (h, c) = rnn(x, (h, c))`.
 
     Each layer projects its input to `hidden_size` where the sizes differ, adds a `LaplaceMixer`'s
-    output to it, and normalises the sum. As in `nn.GRU`, `state` is each layer's last output,
-    `[num_layers * directions,B,hidden_size]`. It also carries the mixers' memory, through
-    `detach`, `clone`, `to`, `state[:, rows]` and a product with 0 or 1 for each row.
+    output to it, and normalises the sum. `h` is each layer's last output,
+    `[num_layers * directions,B,hidden_size]`, and `c` its memory, which ends in `memory_size`.
+    Both are ordinary tensors. Zeros are an empty memory. An `h` of your own, learned or from an
+    encoder, is added to its layer's input at every step until a reset.
+
+    By default it goes where `nn.GRU` goes, and its state is `h` alone. That carries the memory
+    unseen, through `detach`, `clone`, `to`, `state[:, rows]` and a product with 0 or 1 for each
+    row. After anything else it is refused.
 
     Args:
-        input_size, hidden_size, num_layers, batch_first, dropout, bidirectional: as for `nn.GRU`.
-            There is no `bias`, so pass the last three by name.
-        reach, heads, key_size, dt, stateful: as for `LaplaceMixer`.
+        input_size, hidden_size, num_layers, bias, batch_first, dropout, bidirectional, device,
+            dtype: as for `nn.GRU`. Pass all but the first three by name.
+        state: `"hidden"` or `"pair"`.
+        reach, heads, key_size, dt, events, stateful: as for `LaplaceMixer`.
 
     Examples:
-        >>> rnn = LaplaceRNN(10, 64, num_layers=2, batch_first=True)
-        >>> output, state = rnn(torch.randn(3, 50, 10))
-        >>> output, state = rnn(torch.randn(3, 20, 10), state.detach())
-        >>> output.shape, state[-1].shape
+        >>> rnn = LaplaceRNN(10, 64, num_layers=2, batch_first=True, state="pair")
+        >>> output, (h, c) = rnn(torch.randn(3, 50, 10))
+        >>> output, (h, c) = rnn(torch.randn(3, 20, 10), (h.detach(), c.detach()))
+        >>> output.shape, h[-1].shape
         (torch.Size([3, 20, 64]), torch.Size([3, 64]))
     """
 
@@ -45,65 +56,91 @@ class LaplaceRNN(LaplaceModule):
         input_size: int,
         hidden_size: int,
         num_layers: int = 1,
+        *positional: Any,
+        bias: bool = True,
         batch_first: bool = False,
         dropout: float = 0.0,
         bidirectional: bool = False,
-        *,
+        state: str = "hidden",
         reach: float | None = None,
         heads: int | None = None,
         key_size: int = 16,
         dt: float = 1.0,
+        events: bool = False,
         stateful: bool = False,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
+        if positional:
+            rest = (batch_first, dropout, bidirectional)[len(positional) :]
+            batch_first, dropout, bidirectional = *_by_position(positional), *rest
         self.input_size = checks.count("input_size", input_size)
         self.hidden_size = checks.count("hidden_size", hidden_size)
         self.num_layers = checks.count("num_layers", num_layers)
         if not 0 <= checks.finite("dropout", dropout) <= 1:
             raise ValueError(f"dropout must be from 0 to 1, not {dropout}")
+        if state not in ("hidden", "pair"):
+            raise ValueError(f'state must be "hidden" or "pair", not {state!r}')
         self.batch_first, self.dropout, self.bidirectional = batch_first, dropout, bidirectional
         self.dt, self.stateful = checks.positive("dt", dt), stateful
+        self.bias, self.events, self._paired = bias, bool(events), state == "pair"
         directions = 2 if bidirectional else 1
         sizes = [input_size] * directions + [directions * hidden_size] * directions * (
             num_layers - 1
         )
         self.inputs = nn.ModuleList(
-            nn.Identity() if index and not bidirectional else nn.Linear(size, hidden_size)
+            nn.Identity() if index and not bidirectional else nn.Linear(size, hidden_size, bias)
             for index, size in enumerate(sizes)
         )
+        shared: dict[str, Any] = {"heads": heads, "key_size": key_size, "dt": dt, "events": events}
         self.mixers = nn.ModuleList(
-            LaplaceMixer(hidden_size, reach, heads=heads, key_size=key_size, dt=dt) for _ in sizes
+            LaplaceMixer(hidden_size, reach, bias=bias, **shared) for _ in sizes
         )
-        self.norms = nn.ModuleList(nn.LayerNorm(hidden_size) for _ in sizes)
+        self.norms = nn.ModuleList(last_norm(hidden_size, bias) for _ in sizes)
         self._name_state()
+        if device is not None or dtype is not None:
+            self.to(device=device, dtype=dtype)
+
+    @property
+    def memory_size(self) -> int:
+        """The last axis of `c`."""
+        return self._pair.size
 
     def forward(
         self,
         x: Tensor | PackedSequence,
-        state: Tensor | None = None,
+        state: Any = None,
         dt: checks.Times | PackedSequence | None = None,
-        reset: Tensor | PackedSequence | None = None,
-    ) -> tuple[Any, Tensor]:
+        reset: Flags = None,
+        mask: Tensor | None = None,
+        *,
+        hx: Any = None,
+    ) -> tuple[Any, Any]:
         """Run a sequence.
 
         Args:
             x: `[T,B,input_size]`, or `[B,T,input_size]` if `batch_first`; one sequence
                 `[T,input_size]`; or a `PackedSequence`. The output has the same form.
-            state: what an earlier call returned. None or zeros start from nothing.
-            dt, reset: as for `LaplaceMixer`, but laid out or packed as `x` is.
+            state, hx: two names for what an earlier call returned. None starts from nothing.
+            dt, reset, mask: as for `LaplaceMixer`, but laid out or packed as `x` is.
         """
+        if hx is not None and state is not None:
+            raise TypeError("state and hx are two names for one argument; give one")
+        state = hx if state is None else state
         if isinstance(x, PackedSequence):
-            return self._run_packed(x, state, dt, reset)
+            return self._run_packed(x, state, dt, reset, mask)
         if isinstance(dt, PackedSequence) or isinstance(reset, PackedSequence):
             raise TypeError("dt and reset may be packed only if x is")
         if isinstance(x, Tensor) and x.ndim == 2:
-            y, hidden = self._run(x[None], state, dt, None if reset is None else reset[None])
-            return y[0], Hidden.of(hidden[-1][0], hidden)
+            reset, mask = (None if flags is None else flags[None] for flags in (reset, mask))
+            y, after = self._run(x[None], state, dt, reset, mask, batched=False)
+            return y[0], after
         if not self.batch_first:
             checks.tensor("x", x, "T,B,N", N=self.input_size)
-            x, dt, reset = x.transpose(0, 1), _batch_first(dt), _batch_first(reset)
-        y, hidden = self._run(x, state, dt, reset)
-        return (y if self.batch_first else y.transpose(0, 1).contiguous()), _shown(hidden)
+            x, (dt, reset, mask) = x.transpose(0, 1), map(_batch_first, (dt, reset, mask))
+        y, after = self._run(x, state, dt, reset, mask)
+        return (y if self.batch_first else y.transpose(0, 1).contiguous()), after
 
     def scan(
         self,
@@ -111,40 +148,66 @@ class LaplaceRNN(LaplaceModule):
         state: State | None = None,
         dt: checks.Times | None = None,
         reset: Tensor | None = None,
+        mask: Tensor | None = None,
     ) -> tuple[Tensor, State]:
-        """`forward` as the other layers have it, for export: always batch-first, and with the
-        state as a tuple of plain tensors `[B,...]`."""
+        """`forward` as the other layers have it: always batch-first, and with the state as a tuple
+        of plain tensors `[B,...]`."""
         checks.tensor("x", x, "B,T,N", N=self.input_size)
-        self.check_device(x)
+        return self._scan(x, self._start(x, state), None, dt, reset, mask)[:2]
+
+    def _start(self, x: Tensor, state: State | None) -> State:
+        """`state`, checked, or else zeros."""
+        shapes = [(x.shape[0], *shape) for shape in self._shapes.values()]
         if state is None:
-            state = tuple(
-                x.new_zeros(x.shape[0], *shape, dtype=self._precision)  # type: ignore[arg-type]
-                for shape in self._shapes.values()
-            )
-        elif isinstance(state, Tensor) or [part.shape for part in state] != [
-            (x.shape[0], *shape) for shape in self._shapes.values()
-        ]:
+            return tuple(x.new_zeros(shape, dtype=self._precision) for shape in shapes)  # type: ignore[arg-type]
+        if isinstance(state, Tensor) or [part.shape for part in state] != shapes:
             raise ValueError(f"state is not one that this layer gave for a batch of {x.shape[0]}")
-        x, gaps = gaps_in_steps(x, dt, self.dt, self._precision)
-        clocks = [(gaps, checks.reset(x, reset))]
+        if state[0].dtype != self._precision:
+            raise ValueError(f"this layer's state is {self._precision}, not {state[0].dtype}")
+        self.check_device(state[0], "the state")
+        return state
+
+    def _scan(
+        self,
+        x: Tensor,
+        state: State,
+        context: Tensor | None,
+        dt: checks.Times | None,
+        reset: Tensor | None,
+        mask: Tensor | None,
+    ) -> tuple[Tensor, State, Tensor | None]:
+        """The output, the next state, and what is left of the `context` `[B,layers,hidden]`."""
+        self.check_device(x)
+        x, gaps = gaps_in_steps(x, dt, self.dt, self._precision, mask, self.events)
+        clocks = [(gaps, reset := checks.reset(x, reset))]
         if not is_symbolic(x.numel()) and not x.numel():
-            return x.new_zeros(*x.shape[:2], self.hidden_size * (1 + self.bidirectional)), state
+            width = self.hidden_size * (1 + self.bidirectional)
+            return x.new_zeros(*x.shape[:2], width), state, context
         if self.bidirectional:
             clocks.append(_reversed(*clocks[0]))
         after = []
-        for layer in range(self.num_layers):
-            x = functional.dropout(x, self.dropout, self.training) if layer else x
-            outputs = []
-            for backwards, clock in enumerate(clocks):
-                index = layer * len(clocks) + backwards
-                before = tuple(part[:, index] for part in state)
-                y, parts = self._layer(index, x.flip(1) if backwards else x, before, *clock)
-                outputs.append(y.flip(1) if backwards else y)
-                after.append(parts)
-            x = torch.cat(outputs, -1) if self.bidirectional else y
+        for index, (project, mixer, norm) in enumerate(
+            zip(self.inputs, self.mixers, self.norms, strict=True)
+        ):
+            backwards = index % len(clocks)
+            if not backwards:
+                given = functional.dropout(x, self.dropout, self.training) if index else x
+            (gaps, cuts), (*memory, last) = clocks[backwards], [part[:, index] for part in state]
+            y = project(given.flip(1) if backwards else given)
+            if context is not None:
+                own = context[:, index, None].to(y.dtype)
+                y = y + (own if cuts is None else own * (cuts.cumsum(1) == 0)[..., None])
+            mixed, parts = mixer._scan(y, gaps, tuple(memory), cuts, in_place=False)
+            y = norm(y + mixed)
+            if gaps is not None:
+                y = hold(y, gaps != 0, cuts, last)
+            after.append((*parts, y[:, -1].to(self._precision)))
+            x = torch.cat([x, y.flip(1)], -1) if backwards else y
+        if context is not None and reset is not None:
+            context = context * ~reset.any(1)[:, None, None]
         if len(after) == 1:  # no copy
-            return x, tuple(part[:, None] for part in after[0])
-        return x, tuple(torch.stack(parts, 1) for parts in zip(*after, strict=True))
+            return x, tuple([part[:, None] for part in after[0]]), context
+        return x, tuple(torch.stack(parts, 1) for parts in zip(*after, strict=True)), context
 
     def widen(self, reach: float) -> Self:
         """`LaplaceMixer.widen`, in every layer. States from before no longer fit."""
@@ -163,90 +226,75 @@ class LaplaceRNN(LaplaceModule):
         shapes = {**mixer._shapes, "hidden": (self.hidden_size,)}
         self._register_state(**{name: (len(self.mixers), *size) for name, size in shapes.items()})
         self._clear_state()
-
-    def _layer(
-        self, index: int, x: Tensor, state: State, gaps: Tensor | None, reset: Tensor | None
-    ) -> tuple[Tensor, State]:
-        mixer: Any = self.mixers[index]
-        x = self.inputs[index](x)
-        mixed, after = mixer.scan(x, state[:-1], None if gaps is None else gaps * self.dt, reset)
-        y = self.norms[index](x + mixed)
-        if gaps is not None:
-            y = hold(y, gaps != 0, reset, state[-1])
-        return y, (*after, y[:, -1].to(self._precision))
+        self._pair = Pair(len(self.mixers), shapes)
 
     def _run(
-        self, x: Tensor, hidden: Tensor | None, dt: checks.Times | None, reset: Tensor | None
-    ) -> tuple[Tensor, State]:
+        self,
+        x: Tensor,
+        given: Any,
+        dt: checks.Times | None,
+        reset: Tensor | None,
+        mask: Tensor | None,
+        batched: bool = True,
+    ) -> tuple[Tensor, Any]:
+        """For a batch-first `x`, with the state as the caller has it."""
         checks.tensor("x", x, "B,T,N", N=self.input_size)
-        if self.stateful and hidden is not None:
-            raise ValueError("a stateful layer holds its own state; pass none")
-        before = self._resume(x) if self.stateful else self._carried(hidden, x.shape[0])
-        y, after = self.scan(x, before, dt, reset)
+        before, context, shape = None, None, (len(self.mixers), x.shape[0], self.hidden_size)
+        if self.stateful:
+            if given is not None:
+                raise ValueError("a stateful layer holds its own state; pass none")
+            before = self._resume(x)
+        elif given is not None and self._paired:
+            before, context = self._pair.open(given, x.shape[0], batched, self._precision)
+        elif given is not None:
+            before = hidden.carried(given, shape)
+        y, after, context = self._scan(x, self._start(x, before), context, dt, reset, mask)
         if self.stateful:
             self._commit(after)
-        return y, after
-
-    def _carried(self, hidden: Tensor | None, rows: int) -> State | None:
-        if hidden is None:
-            return None
-        if not isinstance(hidden, Tensor):
-            raise TypeError(f"state must be one tensor, as for nn.GRU, not {type(hidden).__name__}")
-        shape = (len(self.mixers), rows, self.hidden_size)
-        if isinstance(hidden, Hidden) and hidden.state:
-            # A change through a view, such as `hidden[0].zero_()`, has not reached the memory.
-            shown = hidden.reshape(-1, *hidden.state[-1].shape[::2])
-            last = hidden.state[-1].transpose(0, 1).to(shown)
-            _insist((shown == last) | last.isnan(), wait=False)
-            return hidden.state
-        if hidden.shape != shape and (hidden.shape != shape[::2] or rows != 1):
-            raise ValueError(f"state must have shape {list(shape)}; got {list(hidden.shape)}")
-        if hidden.requires_grad and hidden.is_leaf:
-            raise ValueError("an initial state cannot be learned; put a learned step before x")
-        _insist(hidden == 0, wait=True)
-        return None
+        last = after[-1].transpose(0, 1) if batched else after[-1][0]
+        last = last.to(y.dtype, copy=True, memory_format=torch.contiguous_format)
+        if self._paired:
+            memory = self._pair.close(after, context)
+            return y, (last, memory if batched else memory[:, 0])
+        return y, hidden.Hidden.of(last, after)
 
     def _run_packed(
-        self, x: PackedSequence, state: Tensor | None, dt: Any, reset: Any
-    ) -> tuple[PackedSequence, Tensor]:
+        self, x: PackedSequence, state: Any, dt: Any, reset: Flags, mask: Flags
+    ) -> tuple[PackedSequence, Any]:
+        if mask is not None:
+            raise TypeError("a packed x has no padding, and so takes no mask")
         padded, lengths = pad_packed_sequence(x, batch_first=True)
         real = (
             torch.arange(padded.shape[1], device=x.data.device) < lengths.to(x.data.device)[:, None]
         )
         if isinstance(dt, PackedSequence):
             dt = pad_packed_sequence(dt, batch_first=True)[0]
-        elif dt is None or isinstance(dt, Real):
-            dt = (
-                real if dt is None else real * padded.new_full((), float(dt), dtype=self._precision)
-            )
-        else:
+        elif dt is not None and not isinstance(dt, Real):
             raise TypeError("with a packed x, dt must be packed in the same way, or be one number")
         if isinstance(reset, PackedSequence):
             reset = pad_packed_sequence(reset, batch_first=True)[0]
         elif reset is not None:
             raise TypeError("with a packed x, reset must be packed in the same way")
-        y, hidden = self._run(padded, state, dt, reset)
+        y, after = self._run(padded, state, dt, reset, real)
         if x.sorted_indices is not None:
             y, lengths = y[x.sorted_indices], lengths[x.sorted_indices.cpu()]
-        return x._replace(data=pack_padded_sequence(y, lengths, True).data), _shown(hidden)
+        return x._replace(data=pack_padded_sequence(y, lengths, True).data), after
 
     def extra_repr(self) -> str:
         sizes = f"{self.input_size}, {self.hidden_size}, num_layers={self.num_layers}"
         layout = f"batch_first={self.batch_first}, bidirectional={self.bidirectional}"
+        layout += ', state="pair"' * self._paired
         return f"{sizes}, {layout}, dropout={self.dropout:g}, stateful={self.stateful}"
 
 
-def _insist(intact: Tensor, wait: bool) -> None:
-    problem = (
-        "state holds no memory: pass None, zeros, or what this layer returned. That keeps it only "
-        "through detach, clone, to, [:, rows], [:, rows] = 0 and a product with 0 or 1 for each row"
+def _by_position(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    if len(values) > len(_POSITIONAL):
+        raise TypeError("pass bias, batch_first, dropout and bidirectional by name")
+    warnings.warn(
+        "LaplaceRNN's fourth argument is batch_first, where nn.GRU's is bias; pass it by name",
+        stacklevel=3,
     )
-    if not checks.require(intact, problem, wait=wait):
-        torch._assert_async(intact.all(), problem)
-
-
-def _shown(state: State) -> Tensor:
-    return Hidden.of(state[-1].transpose(0, 1).clone(memory_format=torch.contiguous_format), state)
+    return values
 
 
 def _batch_first(value: Any) -> Any:

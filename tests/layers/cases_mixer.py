@@ -29,7 +29,12 @@ def _same_weights(layer, *arguments, **fixed):
 SMALL = {"heads": 2, "key_size": 4}
 CASES = [
     Case("mixer", _same_weights(LaplaceMixer, **SMALL), learnable=False, thorough=True),
-    Case("rnn", _same_weights(OutputOnly, 6, 2, True, **SMALL), learnable=False, thorough=True),
+    Case(
+        "rnn",
+        _same_weights(OutputOnly, 6, 2, batch_first=True, **SMALL),
+        learnable=False,
+        thorough=True,
+    ),
     Case("signal", _same_weights(SignalMixer), learnable=False, thorough=True),
     Case("signal-durations", _same_weights(SignalMixer, durations=True), learnable=False),
 ]

@@ -70,7 +70,8 @@ def test_from_pretrained_in_half_precision_and_with_other_settings(pretrained, t
 def test_from_pretrained_refuses_a_stream_and_takes_a_model_saved_without(pretrained, tmp_path):
     model, x = pretrained(), signal()
     first = model.zoo(x)
-    model.save_pretrained(tmp_path)
+    with pytest.warns(UserWarning, match="holds a stream"):
+        model.save_pretrained(tmp_path)
     with pytest.raises(RuntimeError, match="ignore_mismatched_sizes"):
         pretrained.from_pretrained(tmp_path)
     assert_same(pretrained.from_pretrained(tmp_path, ignore_mismatched_sizes=True).zoo(x), first)

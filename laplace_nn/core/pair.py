@@ -1,0 +1,54 @@
+"""The state of `LaplaceRNN` as two plain tensors, like that of `nn.LSTM`.
+
+`c` holds every part of the memory, a copy of the `h` that went with it, and a context. Whatever a
+caller has made of `h` differs from that copy, and the difference joins the context. So a state that
+is handed on unchanged continues exactly, and any other `h` steers the layer.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+State = tuple[Tensor, ...]  # each [B,layers,...]; the last is the layers' outputs
+
+
+class Pair:
+    """For `layers`, each of whose state has the `shapes`."""
+
+    def __init__(self, layers: int, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.layers, self.shapes = layers, list(shapes.values())
+        self.sizes = [math.prod(shape) for shape in (*self.shapes, self.shapes[-1])]
+        self.size, self._count = sum(self.sizes), list(shapes).index("written")
+
+    def open(
+        self, given: Any, rows: int, batched: bool, dtype: torch.dtype
+    ) -> tuple[State, Tensor]:
+        """The state and the context in `(h, c)`."""
+        if (
+            not isinstance(given, (tuple, list))
+            or [isinstance(t, Tensor) for t in given] != [True] * 2
+        ):
+            raise TypeError(
+                f'with state="pair", the state is two tensors (h, c), not {type(given).__name__}'
+            )
+        (h, c), axes = given, (self.layers, rows) if batched else (self.layers,)
+        if h.shape != (*axes, self.sizes[-1]) or c.shape != (*axes, self.size):
+            raise ValueError(
+                f"h must have shape {[*axes, self.sizes[-1]]}, and c {[*axes, self.size]}, which "
+                f"ends in the layer's memory_size; got {list(h.shape)} and {list(c.shape)}"
+            )
+        h, c = (part.transpose(0, 1) if batched else part[None] for part in given)
+        *parts, last, context = c.to(dtype).split_with_sizes(self.sizes, 2)
+        # A learned or random `c` may hold anything, but a count below 0 would divide by 0.
+        parts[self._count] = parts[self._count].abs()
+        state = [part.unflatten(2, shape) for part, shape in zip(parts, self.shapes, strict=False)]
+        return (*state, h.to(dtype)), context + (h - last.to(h.dtype))
+
+    def close(self, state: State, context: Tensor | None) -> Tensor:
+        """`c` `[layers,B,size]`."""
+        context = torch.zeros_like(state[-1]) if context is None else context
+        flat = torch.cat([*(part.flatten(2) for part in state), context], 2)
+        return flat.transpose(0, 1).contiguous()
