@@ -34,7 +34,7 @@ SEARCHES = {
     "physionet": Search((0.002, 0.006), 300, ("data.splits=[1]",)),
     "signals": Search((0.003, 0.01, 0.03), 300),
     "learned_retrieval": Search((0.003, 0.01), 200),
-    "next_event": Search((0.003, 0.01), None),
+    "next_event": Search((0.01, 0.02), None),
     "spoken_digits": WHOLE,
     "adding": WHOLE,
 }

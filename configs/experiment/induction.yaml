@@ -54,3 +54,25 @@ models:
       _target_: laplace_nn.experiments.benchmarks.peers.Mamba2
       _partial_: true
       state_size: 72
+  mamba2_wired:
+    _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
+    learning_rate: 0.006
+    backbone: ${backbone}
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.starts.wired_mamba2
+      _partial_: true
+      state_size: 72
+  mixer_random:
+    _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
+    learning_rate: 0.006
+    backbone: ${backbone}
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.starts.random_mixer
+      _partial_: true
+  mixer_redrawn:
+    _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
+    learning_rate: 0.006
+    backbone: ${backbone}
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.starts.redrawn_mixer
+      _partial_: true

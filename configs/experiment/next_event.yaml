@@ -33,12 +33,12 @@ training:
   weight_decay: 0.1
   final_rate: 0.0
 
-backbone: {width: 32, layers: 1, hidden: 64}
+backbone: {width: 32, layers: 1, hidden: 64, dropout: 0.1}
 model: mixer
 models:
   mixer:
     _target_: laplace_nn.experiments.next_event.networks.Predictor
-    learning_rate: 0.01
+    learning_rate: 0.02
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.LaplaceMixer

@@ -12,6 +12,8 @@ data:
   root: ???
   # Training takes one sample in this many.
   stride: 2
+  # Add each signal played backwards, as a class of its own. Then only the order tells them apart.
+  backwards: false
   # As multiples of training's. dt tells the rate and the gaps of dropped samples, but no pace.
   test_rates: [2, 0.5, 0.25]
   test_dropped: [0.5, 0.7]

@@ -33,6 +33,11 @@ models:
     _target_: laplace_nn.experiments.spoken_digits.networks.Signal
     learning_rate: 0.01
     backbone: {width: 32, layers: 2, hidden: 32}
+  no_timeline:
+    _target_: laplace_nn.experiments.spoken_digits.networks.Signal
+    learning_rate: 0.01
+    backbone: ${models.signal.backbone}
+    timeline: false
   tcn:
     _target_: laplace_nn.experiments.spoken_digits.networks.TCN
     learning_rate: 0.01

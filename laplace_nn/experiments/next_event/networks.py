@@ -48,6 +48,9 @@ class Predictor(nn.Module):
         self.gaps = nn.Linear(2 * gap_code.SIZE, width, bias=False) if gap_features else None
         for name, rates in zip(("coarse", "fine"), gap_code.design(), strict=True):
             self.register_buffer(name, rates.float(), persistent=False)
+        for name, weight in self.backbone.named_parameters():
+            if "gap_proj" in name:  # as small as `gaps` starts, which suits little data
+                nn.init.normal_(weight, std=0.04)
         self.second_gap = not all(
             isinstance(layer.mixer, NoMixer) for layer in self.backbone.layers
         )

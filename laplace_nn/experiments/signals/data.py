@@ -51,6 +51,17 @@ def load(root: Path) -> Dataset:
     return _prepare(splits, repr(str(root)))
 
 
+def with_backwards(dataset: Dataset) -> Dataset:
+    """Each signal also played backwards, as a class of its own."""
+
+    def turned(signal: Signal) -> Signal:
+        times, values, label = signal
+        return Signal(times[-1] - times.flip(0), values.flip(0), label + dataset.classes)
+
+    splits = {name: [*own, *map(turned, own)] for name, own in dataset.splits.items()}
+    return Dataset(splits, dataset.channels, 2 * dataset.classes)
+
+
 def _hold_out(cases: Cases, parts: int) -> list[Cases]:
     """So many random shares, and the rest. They are the same for every seed."""
     order, size = torch.randperm(len(cases), generator=generator("test")), round(_HELD * len(cases))

@@ -12,7 +12,7 @@ from torch.nn.functional import cross_entropy
 from laplace_nn.core import checks
 from laplace_nn.experiments.benchmarks.irregular import Examples, Irregular
 from laplace_nn.experiments.runner import Results, Run
-from laplace_nn.experiments.signals.data import Dataset, load
+from laplace_nn.experiments.signals.data import Dataset, load, with_backwards
 from laplace_nn.experiments.signals.figure import draw
 from laplace_nn.experiments.signals.sampling import Condition, padded, sample
 from laplace_nn.experiments.training.fit import fit
@@ -72,6 +72,7 @@ def _conditions(data: dict[str, Any]) -> dict[str, Condition]:
 
 def signals(run: Run) -> Results:
     dataset = load(Path(str(run.cfg.data.root)).expanduser())
+    dataset = with_backwards(dataset) if run.cfg.data.backwards else dataset
     # Small problems, of which the archives have many, give all that they have to every step.
     batch = checks.count("training.batch_size", run.cfg.training.batch_size)
     if batch > (count := len(dataset.splits["train"])):

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from laplace_nn.core.timescales import Timescales
 from laplace_nn.experiments.benchmarks.backbone import Backbone
+from laplace_nn.experiments.signals.networks import without_timeline
 from laplace_nn.experiments.spoken_digits.features import BANDS
 from laplace_nn.layers.scale_invariant_block import ScaleInvariantBlock
 from laplace_nn.layers.signal_mixer import SignalMixer
@@ -42,8 +43,8 @@ class Classifier(nn.Module):
 class Signal(Classifier):
     """The backbone of `experiment=signals`, with `SignalMixer`s at their defaults."""
 
-    def __init__(self, backbone: dict[str, Any]) -> None:
-        body = Backbone(SignalMixer, **backbone, last_norm=False)
+    def __init__(self, backbone: dict[str, Any], timeline: bool = True) -> None:
+        body = Backbone(SignalMixer if timeline else without_timeline, **backbone, last_norm=False)
         super().__init__(body.width, body, body.width)
 
     def mix(self, x: Tensor, dt: float | None) -> Tensor:
