@@ -40,7 +40,10 @@ nav:
       - index.md
       - start/tutorial.md
   - Use the layers:
+      - layers/signals.md
+      - layers/next-event.md
       - layers/mixer.md
+      - layers/transformers.md
       - layers/benchmarks.md
       - layers/rules.md
       - layers/inversion.md

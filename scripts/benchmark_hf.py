@@ -60,11 +60,12 @@ def quality(text: str, steps: int) -> None:
         rest.unfold(0, CONTEXT, CONTEXT)[:64],
         AutoModelForCausalLM.from_pretrained(NAME),
     )
+    removed: Any
     removed, mixed = copy.deepcopy(original), hf.replace_attention(copy.deepcopy(original), LAYERS)
     for layer in LAYERS:
         removed.transformer.h[layer].attn.c_proj.requires_grad_(False).weight.zero_()
         removed.transformer.h[layer].attn.c_proj.bias.zero_()
-    rows = [["The original", "", original], ["Those layers removed", "", removed]]
+    rows: list[Any] = [["The original", "", original], ["Those layers removed", "", removed]]
     scores = [[name, spent, f"{held_out(model, test):.3f}"] for name, spent, model in rows]
     for name, model in (("Mixers, trained", mixed), ("The original, trained likewise", original)):
         scores.append([name, tune(model, taught, steps), f"{held_out(model, test):.3f}"])

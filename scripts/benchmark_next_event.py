@@ -23,8 +23,8 @@ from laplace_nn.experiments.next_event.data import Dataset, load
 from laplace_nn.experiments.runner import train
 
 PATIENCE, BATCH, RATE = 15, 32, 0.01
-S2P2 = {"P": 16, "int_backward_variant": True, "relative_time": True, "dropout_rate": 0.1}
-S2P2 |= {"act_func": "gelu", "pre_norm": False, "post_norm": True}
+S2P2: dict[str, Any] = {"P": 16, "int_backward_variant": True, "relative_time": True}
+S2P2 |= {"dropout_rate": 0.1, "act_func": "gelu", "pre_norm": False, "post_norm": True}
 PEERS: dict[str, tuple[int, int, dict[str, Any]]] = {"NHP": (64, 1, {}), "S2P2": (64, 2, S2P2)}
 
 

@@ -1,9 +1,9 @@
 """`SignalMixer` beside `nn.GRU`, S5, CfC and a Neural CDE, with a gap for each step.
 
-python scripts/benchmark_signals.py [training] [stepping] [scaling] [--widths 32 128] [--threads 1 2]
+python scripts/benchmark_signals.py [training] [stepping] [scaling] [--widths 32] [--threads 1]
 
 It needs `pip install '.[benchmark]'`. A batch has 4,096 samples, or is one longer row. The three
-slowest peers run once, on the first 1,024 steps; their cost for each step does not fall with length.
+slowest peers run once, on the first 1,024 steps; their time is scaled up from there.
 """
 
 import argparse

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from laplace_nn.experiments.launch import compose
+from laplace_nn.experiments.signals.figure import draw
 from laplace_nn.experiments.style import COLOURS, INK, MUTED, STYLE, new_figure
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
@@ -27,26 +28,53 @@ class Model(NamedTuple):
     colour: str = MUTED
     marker: str = "x"
     drawn: bool = True  # in the figure, which is about the clock of training
+    line: str = "-"
 
 
 MODELS = {
+    "signal": Model("SignalMixer", COLOURS["red"], "o"),
+    "no_timeline": Model("The same, no timeline", COLOURS["red"], "", line=":"),
     "mixer": Model("LaplaceMixer", COLOURS["red"], "o"),
+    "mixer_random": Model("LaplaceMixer, random start", drawn=False),
+    "mixer_redrawn": Model("LaplaceMixer, after apply(init)", drawn=False),
+    "mixer_lognormal": Model("LaplaceMixer, log-normal head"),
+    "mamba2_wired": Model("Mamba-2, wired start", COLOURS["blue"], "P"),
     "mamba2": Model("Mamba-2", COLOURS["blue"], "s"),
     "lstm": Model("LSTM", COLOURS["green"], "^"),
+    "gru": Model("GRU", COLOURS["green"], "^"),
+    "gru_resampled": Model("GRU, resampled", COLOURS["green"], "v", line="--"),
+    "gru_augmented": Model("GRU, augmented", COLOURS["green"], "", line=":"),
+    "s5": Model("S5", COLOURS["yellow"], "D"),
+    "cfc": Model("CfC", INK, "+"),
+    "cde": Model("Neural CDE", MUTED, "x"),
+    "tcn": Model("TCN"),
     "attention": Model("Attention", COLOURS["yellow"], "D"),
+    "transform": Model("F(s) alone"),
+    "no_history": Model("No history"),
     "mixer_retimed": Model("LaplaceMixer, retimed", drawn=False),
     "lstm_retimed": Model("LSTM, retimed", drawn=False),
-    "scale_invariant": Model("ScaleInvariantBlock", drawn=False),
+    "scale_invariant": Model("ScaleInvariantBlock", COLOURS["purple"], "p", drawn=False),
     "mlp": Model("MLP", INK, "+"),
     "logistic": Model("Logistic regression"),
 }
 # The test scores that each table shows, and their headings.
 COLUMNS = {
+    "signals": {
+        "accuracy": "As trained",
+        **{f"rate_{rate / 100:g}x": f"{rate} Hz" for rate in (200, 50, 25)},
+        **{f"dropped_{share:g}": f"{share:.0%} dropped" for share in (0.5, 0.7)},
+        **{f"pace_{pace:g}x": f"Pace {pace:g}x" for pace in (0.25, 0.5, 2, 4)},
+    },
+    "spoken_digits": {
+        "frames/1x": "As trained",
+        **{f"{way}/{x}x": f"`{way}` {x}x" for way in ("frames", "sound") for x in (0.25, 2.5, 4)},
+        **{f"rate/{rate}x": f"`rate` {rate}x" for rate in (2, 0.5, 0.25)},
+    },
+    "next_event": {"log_likelihood": "Log-likelihood"},
     "shakespeare": {"loss": "Loss"},
     "induction": {str(n): f"{n:,}" for n in (256, 1024, 4096, 16384, 65536, 2**20)},
     "event_mnist": {
         "accuracy": "Accuracy",
-        "half_dropped": "Half dropped",
         "clock_0.25x": "Clock 0.25x",
         "clock_4x": "Clock 4x",
     },
@@ -58,6 +86,8 @@ COLUMNS = {
     },
     "learned_retrieval": {stretch: stretch for stretch in ("1x", "2x", "4x")},
 }
+WIDE = ("signals", "spoken_digits")  # tables with no room for the ranges
+NATS = ("loss", "log_likelihood")
 # The score in each panel of the figure, and its label.
 PANELS = {
     "shakespeare": ("Tiny Shakespeare", "loss", "loss (better is up)"),
@@ -73,9 +103,9 @@ def read(name: str) -> dict[str, Any]:
 
 
 def scores(record: Record, key: str) -> list[float]:
-    """One for each seed that has it. All but a loss are percentages."""
+    """One for each seed that has it. All but `NATS` are percentages."""
     tests = [seed["test"] for seed in record["seeds"].values()]
-    return [test[key] * (1 if key == "loss" else 100) for test in tests if key in test]
+    return [test[key] * (1 if key in NATS else 100) for test in tests if key in test]
 
 
 def cpu_seconds(record: Record) -> float:
@@ -83,10 +113,10 @@ def cpu_seconds(record: Record) -> float:
     return min(seed["cpu_seconds"] for seed in record["seeds"].values())
 
 
-def cell(record: Record, key: str) -> str:
-    values, digits = scores(record, key), {"loss": 3, "accuracy": 2, "auroc": 2}.get(key, 1)
-    if not values:
-        return "not run"
+def cell(record: Record, key: str, brief: bool = False) -> str:
+    values, digits = scores(record, key), 3 if key in NATS else 1 + (key in ("accuracy", "auroc"))
+    if not values or brief:
+        return f"{mean(values):.1f}" if values else "not run"
     middle, low, high = (f"{pick(values):.{digits}f}" for pick in (mean, min, max))
     return middle if low == high else f"{middle} ({low}\N{EN DASH}{high})"
 
@@ -102,7 +132,7 @@ def table(experiment: str) -> str:
             f"{record['steps']:,}",
             str(len(record["seeds"])),
             f"{cpu_seconds(record):.0f}",
-            *(cell(record, key) for key in columns),
+            *(cell(record, key, experiment in WIDE) for key in columns),
         ]
         for key, model in MODELS.items()
         if (record := records.get(key))
@@ -157,10 +187,23 @@ def figure() -> Figure:
     return result
 
 
+def signals_figure() -> Figure:
+    records, runs, styles = read("signals"), {}, {}
+    for key, model in MODELS.items():
+        if key in records:
+            runs[model.name] = [seed["test"] for seed in records[key]["seeds"].values()]
+            style = {"color": model.colour, "marker": model.marker, "linestyle": model.line}
+            styles[model.name] = style | {"linewidth": 1.1, "markersize": 4}
+    styles["SignalMixer"] |= {"linewidth": 3, "markersize": 6, "zorder": 3}
+    styles["LaplaceMixer"] |= {"color": "#e9a3b8"}
+    return draw(runs, styles)
+
+
 def main() -> None:
     PAGE.write_text(page(), "utf-8")
     with matplotlib.rc_context(STYLE):
         figure().savefig(DOCS / "images/benchmarks.png")
+        signals_figure().savefig(DOCS / "images/signals.png")
 
 
 if __name__ == "__main__":

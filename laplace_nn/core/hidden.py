@@ -13,8 +13,9 @@ _MOVES = {"detach", "clone", "contiguous", "cpu", "cuda", "to"}
 _PRODUCTS = {"mul", "__mul__", "__rmul__"}
 _PAIR = 'With state="pair", the state is two ordinary tensors (h, c), and any h steers the layer'
 _LOST = (
-    "state holds no memory: pass None, zeros, or what this layer returned. That keeps it only through "
-    f"detach, clone, to, [:, rows], [:, rows] = 0 and a product with 0 or 1 for each row. {_PAIR}"
+    "state holds no memory: pass None, zeros, or what this layer returned. That keeps it only "
+    "through detach, clone, to, [:, rows], [:, rows] = 0 and a product with 0 or 1 for each row. "
+    + _PAIR
 )
 
 

@@ -139,7 +139,7 @@ class NextEvent:
             shares = torch.rand(event.shape, dtype=torch.float64, device=event.device)
             return event, self.quantile(shares, event)
         unit = torch.distributions.Categorical(logits=self._mixture(event)).sample()
-        gamma = torch.distributions.Gamma(*(part[unit] for part in self._kernels))
+        gamma = torch.distributions.Gamma(self._kernels.shapes[unit], self._kernels.rates[unit])
         return event, gamma.sample() * self._unit
 
     def _mean_density(self, time: Tensor, half: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ class Design(NamedTuple):
         dates = np.quantile(sequences.times, [0, 0.8])
         typical = np.exp(np.log(gaps).mean())
         times = map(float, (typical, gaps.max(), resolution, shortest, *dates))
-        return cls([*ranks.tolist(), width], *times, monday)  # type: ignore[call-arg,arg-type]
+        return cls([*ranks.tolist(), width], *times, monday)  # type: ignore[call-arg]
 
 
 class Guess(NamedTuple):

@@ -31,7 +31,7 @@ class MixerLayer(DynamicLayer):
     @classmethod
     def within(cls, cache: Cache, index: int) -> "MixerLayer":
         """Layer `index` of the cache, which becomes one of these while it is empty."""
-        layers = cache.layers
+        layers: list[Any] = cache.layers
         layers.extend(DynamicLayer() for _ in range(len(layers), index + 1))
         if not isinstance(layer := layers[index], cls):
             if layer.get_seq_length():

@@ -40,7 +40,7 @@ class LaplaceMixer(Mixer):
 
     `recall[t] = sum_(u <= t) write[u] * pointer[t](age of u) * <q[t], k[u]> * v[u]`
 
-    It is causal: no step sees a later one. A step counts as one event, whatever its gap. The pointer is a bump on a logarithmic axis of
+    A step counts as one event, whatever its gap. The pointer is a bump on a logarithmic axis of
     age, with a centre that is read from the input and a learned width and negative surround. To it
     is added a share of the mean of all that was written, which never fades. Short convolutions
     before and after the projection show all of these the last seven steps. The recall is
@@ -124,7 +124,7 @@ class LaplaceMixer(Mixer):
             nn.init.normal_(self.gap_proj.weight, std=gap_code.WEIGHT_STD)
 
     def apply(self, fn: Callable[[nn.Module], None]) -> Self:
-        """As for any module. It warns if `fn` draws the projections anew, and so undoes the start."""
+        """As for any module. It warns if `fn` undoes the start by drawing the projections anew."""
         weights = self.in_proj.weight, self.taps
         if not on_host(*weights):
             return super().apply(fn)

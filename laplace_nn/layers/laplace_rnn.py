@@ -74,7 +74,7 @@ class LaplaceRNN(LaplaceModule):
         super().__init__()
         if positional:
             rest = (batch_first, dropout, bidirectional)[len(positional) :]
-            batch_first, dropout, bidirectional = *_by_position(positional), *rest
+            batch_first, dropout, bidirectional = _by_position(positional) + rest
         self.input_size = checks.count("input_size", input_size)
         self.hidden_size = checks.count("hidden_size", hidden_size)
         self.num_layers = checks.count("num_layers", num_layers)
@@ -197,7 +197,7 @@ class LaplaceRNN(LaplaceModule):
             if context is not None:
                 own = context[:, index, None].to(y.dtype)
                 y = y + (own if cuts is None else own * (cuts.cumsum(1) == 0)[..., None])
-            mixed, parts = mixer._scan(y, gaps, tuple(memory), cuts, in_place=False)
+            mixed, parts = mixer._scan(y, gaps, tuple(memory), cuts, False)  # type: ignore[operator]
             y = norm(y + mixed)
             if gaps is not None:
                 y = hold(y, gaps != 0, cuts, last)

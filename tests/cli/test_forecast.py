@@ -61,3 +61,22 @@ def test_errors_name_the_flag_that_helps(cli, log, tmp_path):
     text = cli.text("forecast", path, "--skip-bad-rows", "--no-dayfirst")
     assert "Bad rows skipped: 1 (line 3)" in text and "2025-02-03" in text and "\x1b" not in text
     assert "there is no file" in cli.error("forecast", tmp_path / "none.csv")
+
+
+def test_a_running_case_is_drawn_and_saved(cli, log, tmp_path):
+    waits = [("reply", 60), ("reply", 90), ("$visit^$", 86_400)] * 3
+    rows = [(1741000000, case, "opened") for case in range(10)]
+    rows += [(1741000000 + wait, case, name) for case, (name, wait) in enumerate(waits)]
+    question = "--case", 9, "--now", "2025-03-03 13:06:40"
+    ends, saved = ("--ends-with", "reply", "--ends-with", "$visit^$"), tmp_path / "saved"
+    files = "--plot", tmp_path / "future.png", "--save", saved
+    text = cli.text("forecast", log("timestamp,case,event", rows), *question, *ends, *files)
+    assert "2 h without an event" in text
+    assert "(100%), after 22 h, at about 2025-03-04 11:06:40" in text
+    assert (tmp_path / "future.png").read_bytes().startswith(b"\x89PNG")
+    assert cli.text("forecast", saved, *question) == text
+    assert cli.json("forecast", saved, *question)["case"]["elapsed"] == 7200
+    assert "--now must not be before" in cli.error("forecast", saved, *question[:3], "2020-01-01")
+    assert "with --case" in cli.error("forecast", saved, "--now", "now")
+    assert "--ends-with was settled" in cli.error("forecast", saved, *ends)
+    assert ".png" in cli.error("forecast", saved, "--plot", saved)

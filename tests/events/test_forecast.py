@@ -160,6 +160,47 @@ def test_on_helpdesk_the_history_matches_the_counts_or_better(real_data):
     assert accuracy.first_order.wait_error / 86400 == pytest.approx(3.66, abs=0.01)
     assert accuracy.history.accuracy >= accuracy.first_order.accuracy
     assert accuracy.history.wait_error <= accuracy.first_order.wait_error
+    assert 0.75 <= accuracy.history_range.coverage <= 0.85
+    assert sum(accuracy.history_range.pinball) < sum(accuracy.first_order_range.pinball)
+
+
+def either_way(read, cases):
+    """A reply comes after 1 to 3, or else a visit after 20 to 40; one case in five just ends."""
+    draw, rows = random.Random(0), []
+    for case in range(cases):
+        name, wait = (
+            ("reply", draw.uniform(1, 3)) if case % 5 < 3 else ("visit", draw.uniform(20, 40))
+        )
+        rows += [(case, 0, "open"), (case, round(wait, 2), name)][: 1 + (case % 5 < 4)]
+    return Forecaster(read("case,time,event", rows))
+
+
+@pytest.mark.parametrize("cases", [100, 600], ids=["counts", "network"])
+def test_silence_moves_the_forecast_to_what_is_slow(read, cases):
+    forecaster = either_way(read, cases)
+    at_once, later = (forecaster.outlook([(0, "open")], now=now).next for now in (None, 30))
+    assert (at_once[0].event, at_once[0].probability) == ("reply", pytest.approx(0.6, abs=0.06))
+    assert at_once[0].wait == pytest.approx((1.2, 2, 2.8), abs=0.3)
+    shares = {each.event: each.probability for each in later}
+    assert (shares["visit"], shares[END]) == pytest.approx((1 / 3, 2 / 3), abs=0.12)
+    assert later[1].wait.median == pytest.approx(35, abs=3) and later[1].wait.early >= 30
+    assert forecaster.outlook([(0, "open")], now=1e9).next[0].probability == pytest.approx(1)
+    with pytest.raises(ValueError, match="before the last event"):
+        forecaster.outlook([(5, "open")], now=4)
+
+
+def test_a_saved_forecaster_answers_alike_without_training(returns, tmp_path, monkeypatch):
+    case, path = [(500, "shop"), (501, "check")], tmp_path / "saved"
+    returns.save(path)
+    monkeypatch.delattr("laplace_nn.events.network.train")
+    loaded = Forecaster.load(path)
+    assert loaded.outlook(case, now=510) == returns.outlook(case, now=510)
+    assert loaded.after("check") == returns.after("check")
+    with pytest.raises(FileExistsError, match="another kind of file"):
+        loaded.save(tmp_path / "log.csv")
+    path.write_bytes(path.read_bytes()[:-1] + b"!")
+    with pytest.raises(ValueError, match="damaged"):
+        Forecaster.load(path)
 
 
 @pytest.mark.parametrize(

@@ -292,3 +292,31 @@ def test_any_dates_come_back(read, dates, spelling):
     log = read(sheet(spelling, events=[(date, "a") for date in dates]))
     for time, date in zip(log.times, sorted(dates), strict=True):
         assert abs(log.end + timedelta(seconds=time) - date) <= timedelta(microseconds=1)
+
+
+def test_in_an_export_from_xes_the_action_is_not_the_event(read):
+    rows = [("created", "submit", 1, "a"), ("changed", "review", 2, "a")]
+    assert read("action,concept:name,time:timestamp,case:concept:name", rows).names == [
+        "submit",
+        "review",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("times", "pattern"),
+    [
+        (["2025-03-13 08:00 +0530", "2025-03-13 09:00 +0530"], "%Y-%m-%d %H:%M %z"),
+        (["2025-03-30 01:30+01:00", "2025-03-30 03:30+02:00"], "%Y-%m-%d %H:%M%z"),
+        (["2025-03-13 08:00 CET", "2025-03-13 09:00 CET"], "%Y-%m-%d %H:%M %Z"),
+    ],
+)
+def test_a_pattern_keeps_the_zone(read, times, pattern):
+    rows = list(zip(times, "ab", strict=True))
+    plain, told = read("time,event", rows), read("time,event", rows, time_format=pattern)
+    assert (told.end.isoformat(), told.times.tolist()) == (plain.end.isoformat(), [-3600, 0])
+
+
+def test_whole_numbers_are_the_same_with_a_point_and_a_zero(read):
+    log = read("case,time,event", [("7.0", 1, "1.0"), (7, 2, "10.0"), (7, 3, 1)])
+    assert (log.names, log.case_names) == (["1", "10", "1"], ["7"])
+    assert read("time,event", [(1, "1.0"), (2, "1.5")]).names == ["1.0", "1.5"]

@@ -3,8 +3,9 @@
 import pytest
 from safetensors.torch import load_file
 
-from laplace_nn import EpisodicTimeline, InverseLaplace, WorkingMemory
-from tests.layers.stored import make
+from laplace_nn import EpisodicTimeline, InverseLaplace, WorkingMemory, hf
+from laplace_nn.events import Forecaster
+from tests.layers.stored import make, make_trained
 
 LATER = make.signal(make.STEPS + 20)[:, make.STEPS :]
 
@@ -56,3 +57,12 @@ def test_a_version_1_file_continues_like_an_exact_memory():
         assert_near(old.predict(), exact.predict(), 1e-4)
         old.write(LATER)
         exact.write(LATER)
+
+
+def test_signals_events_a_forecaster_and_a_hybrid_answer_as_they_did():
+    folder, layers = make.FOLDER / "trained-0.3", make_trained.layers()
+    layers.load_state_dict(load_file(folder / "layers.safetensors"))
+    others = Forecaster.load(folder / "forecaster-v1.safetensors"), hf.load(folder / "hf-v1")
+    expected = load_file(folder / "answers.safetensors")
+    for name, answer in make_trained.answers(layers, *others).items():
+        assert_near(answer, expected[name], 1e-3)

@@ -20,7 +20,7 @@ class Kernels(NamedTuple):
     rates: Tensor
 
     def log_density(self, wait: Tensor) -> Tensor:
-        """`[...,J]` for `wait` `[...]`. A kernel of shape 1 is the only kind that is finite at 0."""
+        """`[...,J]` for `wait` `[...]`. Only a kernel of shape 1 has any density at 0."""
         scaled = wait[..., None] * self.rates
         logarithm = scaled.clamp(min=torch.finfo(scaled.dtype).tiny).log()
         return (self.shapes - 1) * logarithm - scaled + (self.rates.log() - self.shapes.lgamma())

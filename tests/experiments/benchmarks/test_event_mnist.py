@@ -65,3 +65,12 @@ def test_a_damaged_download_is_not_kept(run, served, cache_folder):
     with pytest.raises(OSError, match="not a whole IDX file"):
         run(*QUICK, f"data.url={url}")
     assert not (cache_folder.parent / "mnist").exists()
+
+
+def test_a_checkpoint_from_before_events_keeps_its_network(run, tmp_path):
+    write_digits(tmp_path)
+    earlier = "~models.mixer.mixer.events", "models.mixer.periods=[4,2048,16]"
+    then = run(*QUICK, f"data.root={tmp_path}", *earlier)
+    (checkpoint,) = tmp_path.rglob("best.ckpt")
+    now = run(*QUICK, f"data.root={tmp_path}", f"checkpoint={checkpoint}")
+    assert (now["parameters"], now["test"]) == (then["parameters"], then["test"])

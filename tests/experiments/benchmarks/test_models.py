@@ -31,7 +31,11 @@ def network(experiment, model):
 @pytest.mark.parametrize("experiment", SIZES)
 def test_the_models_of_a_benchmark_have_about_the_same_size(experiment):
     networks = [network(experiment, model) for model in MODELS[experiment]]
-    counts = [sum(weight.numel() for weight in each.parameters()) for each in networks]
+    # The reading of the gaps is a table, of which an event uses a few rows. Docs give its size.
+    counts = [
+        sum(weight.numel() for name, weight in each.named_parameters() if "gap_proj" not in name)
+        for each in networks
+    ]
     assert max(counts) < min(860_000, 1.1 * min(counts))
 
 
@@ -45,7 +49,7 @@ def test_no_model_sees_the_character_that_it_must_predict(model):
 
 @pytest.mark.parametrize("model", MODELS["induction"])
 def test_reading_in_pieces_changes_nothing(model):
-    if model == "mamba2":
+    if model.startswith("mamba2"):
         pytest.importorskip("transformers", "5.13")
     tokens, reader = torch.randint(16, (2, 101)), network("induction", model)
     with torch.no_grad():

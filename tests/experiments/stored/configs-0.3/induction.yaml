@@ -1,0 +1,124 @@
+seed: 0
+output_dir: out
+sweep_objective: null
+trainer:
+  accelerator: cpu
+  devices: 1
+  precision: 32-true
+training:
+  epochs: 4
+  steps_per_epoch: 500
+  batch_size: 8
+  learning_rate: null
+  weight_decay: 0.5
+  clip: 1.0
+  final_rate: 0.1
+resume: false
+checkpoint: null
+test: true
+experiment:
+  name: induction
+  function: laplace_nn.experiments.benchmarks.induction.induction
+data:
+  length: 256
+  validation_length: 256
+  validation_size: 256
+  test_lengths:
+  - 256
+  - 1024
+  - 4096
+  - 16384
+  - 65536
+  - 1048576
+  test_sizes:
+  - 400
+  - 200
+  - 100
+  - 100
+  - 100
+  - 8
+  test_longest: null
+longest:
+  attention: 4096
+  lstm: 16384
+  mamba2: 16384
+backbone:
+  width: 64
+  layers: 2
+  hidden: 0
+model: mixer
+models:
+  mixer:
+    _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
+    learning_rate: 0.003
+    backbone:
+      width: 64
+      layers: 2
+      hidden: 0
+    mixer:
+      _target_: laplace_nn.LaplaceMixer
+      _partial_: true
+  lstm:
+    _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
+    learning_rate: 0.006
+    backbone:
+      width: 64
+      layers: 2
+      hidden: 0
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.peers.LSTM
+      _partial_: true
+      hidden: 45
+  attention:
+    _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
+    learning_rate: 0.006
+    backbone:
+      width: 64
+      layers: 2
+      hidden: 0
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.peers.Attention
+      _partial_: true
+      head_size: 24
+  mamba2:
+    _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
+    learning_rate: 0.006
+    backbone:
+      width: 64
+      layers: 2
+      hidden: 0
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.peers.Mamba2
+      _partial_: true
+      state_size: 72
+  mamba2_wired:
+    _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
+    learning_rate: 0.006
+    backbone:
+      width: 64
+      layers: 2
+      hidden: 0
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.starts.wired_mamba2
+      _partial_: true
+      state_size: 72
+  mixer_random:
+    _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
+    learning_rate: 0.006
+    backbone:
+      width: 64
+      layers: 2
+      hidden: 0
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.starts.random_mixer
+      _partial_: true
+  mixer_redrawn:
+    _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
+    learning_rate: 0.006
+    backbone:
+      width: 64
+      layers: 2
+      hidden: 0
+    mixer:
+      _target_: laplace_nn.experiments.benchmarks.starts.redrawn_mixer
+      _partial_: true
