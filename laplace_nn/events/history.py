@@ -10,6 +10,7 @@ from torch import Tensor
 
 from laplace_nn.events import network
 from laplace_nn.events.network import Inputs, Network
+from laplace_nn.events.rhythm import Rhythm
 from laplace_nn.events.sequences import Sequences
 from laplace_nn.events.successors import Successors
 
@@ -34,6 +35,7 @@ class Design(NamedTuple):
     first_date: float
     last_date: float
     monday: float | None  # when some week began, if the log has dates
+    paces: list[float]  # of its `Rhythm`
 
     @classmethod
     def of(cls, sequences: Sequences, monday: float | None) -> "Design":
@@ -54,7 +56,7 @@ class Design(NamedTuple):
         dates = np.quantile(sequences.times, [0, 0.8])
         typical = np.exp(np.log(gaps).mean())
         times = map(float, (typical, gaps.max(), resolution, shortest, *dates))
-        return cls([*ranks.tolist(), width], *times, monday)  # type: ignore[call-arg]
+        return cls([*ranks.tolist(), width], *times, *Rhythm.of(sequences, monday))  # type: ignore[call-arg]
 
 
 class Guess(NamedTuple):
@@ -78,6 +80,7 @@ class HistoryModel:
         recent = latest(sequences)
         self.design = design = Design.of(recent, monday) if learned is None else learned[0]
         self.symbols, self.network = np.array(design.symbols), None
+        self.rhythm = Rhythm(design.monday, design.paces)
         if len(recent.events) < _FEWEST_EVENTS:
             return
         with _seeded():
@@ -106,15 +109,16 @@ class HistoryModel:
             probability = counted
         else:
             inputs = self._inputs(case.only(slice(-network.WINDOW, None)))
-            features = self.network.features(Inputs(*(part[None] for part in inputs)))[0, -1]
+            features = self.network.features(inputs)[-1]
             future, symbols = self.network.head(features, inputs.prior[-1]), self.symbols[targets]
             probability = (
                 counted * (future.logits - inputs.prior[-1])[symbols].double().exp().numpy()
             )
-            kinds, since = torch.tensor(symbols), elapsed / self.design.typical
+            kinds, last_time = torch.tensor(symbols), case.times[-1:]
+            since = self.rhythm.worked(last_time, elapsed).item() / self.design.typical
             left = future.log_survival(since, kinds).double().numpy()
             found = future.given_none_by(since).quantile(torch.tensor(shares)[:, None], kinds)
-            waits = np.maximum(self._rounded(found.T), elapsed)
+            waits = np.maximum(self._as_logged(found.T, last_time), elapsed)
         odds = np.log(probability.clip(1e-300)) + np.where(is_end, 0, left)
         odds = np.exp(odds - odds.max()) if np.isfinite(odds.max()) else np.zeros(len(odds))
         return Guess(targets, odds / (odds.sum() or 1) * counted.sum(), waits * ~is_end[:, None])
@@ -127,19 +131,21 @@ class HistoryModel:
         if self.network is None:
             return likeliest, waits
         inputs, shares = self._inputs(sequences), torch.tensor(SHARES)[:, None]
-        for rows, real in network.batches(sequences.starts, _SCORED):
-            own, features = rows[real].numpy(), self.network.features(inputs.take(rows))[real]
+        for rows in network.batches(inputs.reset, _SCORED):
+            own, features = rows.numpy(), self.network.features(inputs.take(rows))
             prior, targets = inputs.prior[own], table.targets[last[own]]
             gains = self.network.head(features, prior).logits - prior
             gains = gains.gather(1, torch.tensor(self.symbols[targets])).exp().numpy()
             best = (table.probability[last[own]] * gains).argmax(1)
             likeliest[own], prior[:, -1] = targets[np.arange(len(own)), best], -torch.inf
-            waits[own] = self._rounded(self.network.head(features, prior).quantile(shares).T)
+            found = self.network.head(features, prior).quantile(shares)
+            waits[own] = self._as_logged(found.T, sequences.times[own])
         return likeliest, waits
 
-    def _rounded(self, waits: Tensor) -> np.ndarray:
-        """In the log's unit, and as it would have recorded them."""
-        times, step = waits.double().numpy() * self.design.typical, self.design.resolution
+    def _as_logged(self, waits: Tensor, since: np.ndarray) -> np.ndarray:
+        """The network's `waits` `[E,shares]` on the log's clock, rounded as it would have them."""
+        times = self.rhythm.waited(since[:, None], waits.double().numpy() * self.design.typical)
+        step = self.design.resolution
         return (times / step).round() * step if step else times
 
     def _counted(
@@ -172,6 +178,7 @@ class HistoryModel:
             torch.tensor(sequences.gaps() / design.typical).clamp(max=1e15).float(),
             torch.tensor(np.stack(calendar, 1)).float(),
             prior.log().float(),
+            network.resets(sequences.starts),
         )
 
     def _train(self, learner: Network, sequences: Sequences, inputs: Inputs) -> None:
@@ -179,10 +186,9 @@ class HistoryModel:
         last, unit = sequences.events, self.design.typical
         known = ((table.targets[last] == targets[:, None]) & (table.probability[last] > 0)).any(1)
         symbols = torch.tensor(np.where(known, self.symbols[targets], -1))
+        waits = self.rhythm.worked(sequences.times, waits)
         times = torch.tensor(np.where(targets == sequences.end, np.nan, waits / unit)).float()
-        network.train(
-            learner, inputs, sequences.starts, symbols, times, self.design.resolution / unit
-        )
+        network.train(learner, inputs, symbols, times, self.design.resolution / unit)
 
 
 def latest(sequences: Sequences) -> Sequences:

@@ -1,7 +1,6 @@
 """The network behind a forecast, and how it is trained."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from laplace_nn import LaplaceEncoder, LaplaceMixer, TimelineHead, Timescales
-from laplace_nn.core.next_event import NextEvent
 
 WINDOW = 128  # events; a longer case is read in pieces
 _PAST = Timescales(1, 64, 4, order=1)  # in events
@@ -21,12 +19,13 @@ _STEPS = 150, 300  # the fewest and the most
 
 
 class Inputs(NamedTuple):
-    """For each event, `[E,...]` or in a batch `[B,T,...]`."""
+    """For each event, `[E,...]`."""
 
     symbols: Tensor
     gaps: Tensor  # in typical gaps
     calendar: Tensor  # features of the date
     prior: Tensor  # the log probability of each symbol, by the first-order counts
+    reset: Tensor  # true where a case begins, or a piece of a long one
 
     def take(self, rows: Tensor) -> "Inputs":
         return Inputs(*(part[rows] for part in self))
@@ -51,63 +50,54 @@ class Network(nn.Module):
         for parameter in self.head.what.parameters():
             nn.init.zeros_(parameter)
 
-    def features(self, batch: Inputs) -> Tensor:
-        """`[B,T,width]`. Padding comes last, where it is never seen."""
-        x = self.embed(batch.symbols) + self.calendar(batch.calendar)
-        pulses = nn.functional.one_hot(batch.symbols, self.embed.num_embeddings).float()
-        x = x + self.past(
-            self.encoder.transform(self.encoder(pulses)).flatten(2).log1p() * _PAST_GAIN
-        )
-        x = x + self.dropout(self.mixer(x, batch.gaps))
-        return self.dropout(self.norm(x + self.mlp(x)))
-
-    def forward(self, batch: Inputs, real: Tensor) -> NextEvent:
-        """The future after each of the `real` events, `[count]`."""
-        return self.head(self.features(batch)[real], batch.prior[real])
+    def features(self, inputs: Inputs) -> Tensor:
+        """`[E,width]`, for cases laid end to end."""
+        symbols, gaps, calendar, _, reset = (part[None] for part in inputs)
+        pulses = nn.functional.one_hot(symbols, self.embed.num_embeddings).float()
+        past = self.encoder.transform(self.encoder(pulses, reset=reset)).flatten(2).log1p()
+        x = self.embed(symbols) + self.calendar(calendar) + self.past(past * _PAST_GAIN)
+        x = x + self.dropout(self.mixer(x, gaps, reset))
+        return self.dropout(self.norm(x + self.mlp(x)))[0]
 
 
-def batches(
-    starts: np.ndarray, size: int, shuffled: bool = False
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """Rows `[B,T]` of about `size` events, from cases of like length; and which are no padding."""
+def resets(starts: np.ndarray) -> Tensor:
     places = np.arange(len(starts))
-    within = places - np.maximum.accumulate(places * starts)
-    first = torch.tensor(np.flatnonzero(within % WINDOW == 0))
-    lengths = first.diff(append=torch.tensor([len(starts)]))
-    order = (lengths.log() + (0.2 * torch.randn(len(first)) if shuffled else 0)).argsort(
-        stable=True
-    )
-    counts = ((lengths[order].cumsum(0) - 1) // size).unique_consecutive(return_counts=True)[1]
-    groups = order.split(counts.tolist())
-    for index in torch.randperm(len(groups)).tolist() if shuffled else range(len(groups)):
-        own, steps = groups[index], torch.arange(int(lengths[groups[index]].max()))
-        real = steps < lengths[own, None]
-        yield first[own, None] + steps * real, real
+    return torch.tensor((places - np.maximum.accumulate(places * starts)) % WINDOW == 0)
+
+
+def batches(reset: Tensor, size: int, shuffled: bool = False) -> tuple[Tensor, ...]:
+    """The rows of about `size` events at a time, in whole cases.
+
+    They are not sorted by length, which would put all early ends of cases into the same steps.
+    """
+    case = reset.cumsum(0) - 1
+    count = int(case[-1]) + 1
+    rank = torch.randperm(count) if shuffled else torch.arange(count)
+    rows = rank[case].argsort(stable=True)
+    first = torch.where(reset[rows], torch.arange(len(rows)), 0).cummax(0).values
+    group = first * max(1, round(len(rows) / size)) // len(rows)
+    return rows.split(group.unique_consecutive(return_counts=True)[1].tolist())
 
 
 def train(
     network: Network,
     inputs: Inputs,
-    starts: np.ndarray,
     targets: Tensor,
     waits: Tensor,
     resolution: float,
 ) -> None:
     """By likelihood. A target of -1 is unknown, and a wait of NaN is that for a case's end."""
     fewest, most = _STEPS
-    size = min(_EVENTS_A_STEP, 1 + len(starts) // 8)
-    total = min(most, max(fewest, _PASSES * len(starts) // size))
+    size = min(_EVENTS_A_STEP, 1 + len(targets) // 8)
+    total = min(most, max(fewest, _PASSES * len(targets) // size))
     optimiser = torch.optim.AdamW(
         network.parameters(), _RATE, (0.9, 0.99), weight_decay=_DECAY, fused=True
     )
-    passes = (each for _ in range(total) for each in batches(starts, size, shuffled=True))
-    for step, (rows, real) in zip(range(total), passes, strict=False):
-        real &= targets[rows] >= 0
-        future, target, wait = (
-            network(inputs.take(rows), real),
-            targets[rows][real],
-            waits[rows][real],
-        )
+    passes = (each for _ in range(total) for each in batches(inputs.reset, size, shuffled=True))
+    for step, rows in zip(range(total), passes, strict=False):
+        known, batch = targets[rows] >= 0, inputs.take(rows)
+        future = network.head(network.features(batch)[known], batch.prior[known])
+        target, wait = targets[rows][known], waits[rows][known]
         # A rounded wait stands for any that rounds alike. Drawing one is cheaper than integrating.
         drawn = (wait.nan_to_num(0) + resolution * (torch.rand_like(wait) - 0.5)).abs()
         what = future.logits.gather(1, target[:, None])[:, 0]

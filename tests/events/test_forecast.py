@@ -3,7 +3,7 @@
 import csv
 import random
 from collections import defaultdict
-from datetime import datetime
+from datetime import datetime, timedelta
 from statistics import median
 
 import pytest
@@ -218,3 +218,17 @@ def test_a_saved_forecaster_answers_alike_without_training(returns, tmp_path, mo
 def test_bad_questions_are_refused(returns, call, message):
     with pytest.raises(ValueError, match=message):
         call(returns)
+
+
+def test_a_wait_of_office_hours_skips_the_weekend(read):
+    def at(hours):  # an office that works from 9 to 17, on five days
+        days = int(hours // 8)
+        return datetime(2025, 3, 3, 9) + timedelta(7 * (days // 5) + days % 5, hours=hours % 8)
+
+    starts = [round(random.Random(case).uniform(0, 800), 2) for case in range(400)]
+    rows = [
+        (n, at(t + wait), name) for n, t in enumerate(starts) for wait, name in ((0, "a"), (3, "b"))
+    ]
+    forecaster = Forecaster(read("case,time,event", rows))
+    for start, hours in ((401, 3), (439, 67)):  # on a Monday morning, and late on a Friday
+        assert forecaster.predict([(at(start), "a")])[0].wait / 3600 == pytest.approx(hours, abs=1)

@@ -91,7 +91,7 @@ def draw_outlook(outlook: Outlook, dated: bool) -> Figure:
     ever.set(title="It has come by then", ylim=(0, None))
     for axes in (when, ever):
         axes.set(xlabel=since, xscale="log", xlim=(low, high))
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.3g}%"))
         _say_times(axes, low, high, dated)
     figure.legend(loc="outside right center", title=" ".join(ends) or None)
     return figure
