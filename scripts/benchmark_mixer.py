@@ -1,10 +1,9 @@
-"""`LaplaceMixer` beside fused attention, `nn.LSTM` and Mamba-2, in CPU time on one thread.
+"""`LaplaceMixer` beside fused attention, `nn.LSTM` and Mamba-2, at batch 1 on all cores.
 
-python scripts/benchmark_mixer.py [training] [stepping] [scaling] [--widths 128 512]
+python scripts/benchmark_mixer.py [training] [stepping] [scaling] [--widths 128 512] [--threads 1]
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,7 +18,6 @@ from laplace_nn import LaplaceMixer, LaplaceRNN
 from laplace_nn.ops.cpu import machine
 
 LENGTHS = (1024, 4096, 16384)
-timed = partial(best_times, clock=time.process_time)
 
 
 class Attention(nn.Module):
@@ -63,6 +61,13 @@ def without_kernel(run: Callable[[], None]) -> None:
         run()
 
 
+def on_one_thread(run: Callable[[], None]) -> None:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    run()
+    torch.set_num_threads(threads)
+
+
 def training(widths: list[int]) -> None:
     rows = []
     for width in widths:
@@ -81,7 +86,8 @@ def training(widths: list[int]) -> None:
             runs: dict[str, Callable[[], None]] = {"mixer": steady}
             runs |= {str(n): partial(both_ways, peer, x) for n, peer in enumerate(peers)}
             runs |= {"gaps": partial(steady, dt=gaps), "plain": partial(without_kernel, steady)}
-            own, *others = timed(runs, 0.6).values()
+            runs["alone"] = partial(on_one_thread, steady)
+            own, *others = best_times(runs, 0.6).values()
             ratios = [f"{other / own:.1f}" for other in others]
             rows.append([str(width), f"{steps:,}", f"{own / steps * 1e6:.0f}", *ratios])
     header = [
@@ -93,7 +99,7 @@ def training(widths: list[int]) -> None:
         "Mamba-2, state 16",
         "nn.LSTM",
     ]
-    header += ["Mixer, dt=[B,T]", "Mixer, torch only"]
+    header += ["Mixer, dt=[B,T]", "Mixer, torch only", "Mixer, one thread"]
     print_table("Forward and backward, as multiples of the mixer's time", header, rows)
 
 
@@ -103,6 +109,7 @@ def stepping(widths: list[int]) -> None:
     for width in widths:
         mixer, rnn = LaplaceMixer(width), LaplaceRNN(width, width, batch_first=True)
         held, lstm = LaplaceMixer(width, stateful=True), nn.LSTM(width, width, batch_first=True)
+        paired = LaplaceRNN(width, width, batch_first=True, state="pair")
         for batch in (1, 16):
             x, state = torch.randn(batch, 1, width), mixer.initial_state(batch)
             held.reset()
@@ -112,12 +119,14 @@ def stepping(widths: list[int]) -> None:
                 "scan": partial(mixer.scan, x, state),
                 "stateful": partial(held, x),
                 "rnn": partial(rnn, x, rnn(x)[1]),
+                "pair": partial(paired, x, paired(x)[1]),
             }
-            peer, *own = timed(runs, 0.3).values()
+            peer, *own = best_times(runs, 0.3).values()
             size = sum(part.nbytes for part in state) / batch / 1e3
             ratios = [f"{each / peer:.2f}" for each in own]
             rows.append([str(width), str(batch), f"{peer * 1e6:.0f}", *ratios, f"{size:.0f}"])
-    header = ["Width", "Batch", "nn.LSTM, us", "step", "scan", "stateful", "LaplaceRNN", "kB a row"]
+    header = ["Width", "Batch", "nn.LSTM, us", "step", "scan", "stateful", "LaplaceRNN", "pair"]
+    header.append("kB a row")
     print_table("One streamed step, as multiples of nn.LSTM's time", header, rows)
 
 
@@ -127,7 +136,7 @@ def scaling(widths: list[int]) -> None:
     runs = {name: partial(both_ways, mixer, x) for name, x in inputs.items()}
     rows = [
         [f"{int(name):,}", f"{seconds * 1e3:.0f}", f"{peak_bytes(runs[name]) / 1e6:.0f}"]
-        for name, seconds in timed(runs, 0.6).items()
+        for name, seconds in best_times(runs, 0.6).items()
     ]
     print_table(f"Forward and backward at width {widths[0]}", ["Steps", "ms", "Peak MB"], rows)
 
@@ -137,8 +146,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--widths", type=int, nargs="+", default=[128, 512])
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     chosen = parser.parse_args()
-    torch.set_num_threads(1)
+    torch.set_num_threads(chosen.threads)
     torch.manual_seed(0)
     for name in chosen.parts or parts:
         parts[name](chosen.widths)

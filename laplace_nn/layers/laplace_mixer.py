@@ -171,7 +171,8 @@ class LaplaceMixer(Mixer):
 
         Gradients flow through the state, and the layer's own buffers are left alone.
         """
-        return self._scan(*self._accept(x, dt, mask), state, reset, in_place=False)
+        x, gaps = self._accept(x, dt, mask)
+        return self._scan(x, gaps, self._start(x, state), checks.reset(x, reset), in_place=False)
 
     @torch.no_grad()
     def step(
@@ -191,7 +192,8 @@ class LaplaceMixer(Mixer):
         if state is None:
             raise ValueError("step updates a state in place; get one from initial_state or scan")
         dt, reset, mask = (v[..., None] if isinstance(v, Tensor) else v for v in (dt, reset, mask))
-        y, after = self._scan(*self._accept(x[:, None], dt, mask), state, reset, in_place=True)
+        x, gaps = self._accept(x[:, None], dt, mask)
+        y, after = self._scan(x, gaps, self._start(x, state), checks.reset(x, reset), in_place=True)
         for old, new in zip(state, after, strict=True):
             if old is not new:
                 old.copy_(new)
@@ -285,11 +287,11 @@ class LaplaceMixer(Mixer):
         self,
         x: Tensor,
         gaps: Tensor | None,
-        state: State | None,
+        state: State,
         reset: Tensor | None,
         in_place: bool,
     ) -> tuple[Tensor, State]:
-        state, reset = self._start(x, state), checks.reset(x, reset)
+        """For arguments that have been checked."""
         if not is_symbolic(x.numel()) and not x.numel():
             return x.clone(), state
         length = max(1024, _CACHED // self.d_model)

@@ -1,6 +1,7 @@
 """Write a vector program in Python, compile it for this CPU, and run it on torch's threads."""
 
 import ctypes
+import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -14,6 +15,7 @@ from torch import Tensor
 _INT, _INT32, _POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 _FLOATS = {torch.float32: ir.FloatType(), torch.float64: ir.DoubleType()}
 _ELEMENTS = {**_FLOATS, torch.int64: _INT, torch.uint8: ir.IntType(8)}
+_ROUNDING = 1.5 * 2**23  # float32 has no digit below 1 here
 _FLUSH_DENORMALS = 0x8040  # in x86's MXCSR register
 
 
@@ -230,6 +232,25 @@ class Program:
         kind = value.raw.type
         name = f"llvm.exp.{kind.intrinsic_name}"
         return Value(self.code, self.intrinsic(name, kind, [value.raw]))
+
+    def vector_exp(self, value: Value) -> Value:
+        """The exponential of float32 lanes, to the last digit or two, within `exp(+-87)`.
+
+        LLVM would call the C library for each lane.
+        """
+        code, whole = self.code, ir.VectorType(_INT32, self.lanes)
+        low, high = self.splat(-87), self.splat(87)
+        x = self.blend(self.exceeds(low, value), low, value)
+        x = self.blend(self.exceeds(self.splat(0) - high, self.splat(0) - x), high, x)  # NaN stays
+        # Adding this leaves round(x / log 2) + 127 in the last bits.
+        shifted = x * self.splat(1 / math.log(2)) + self.splat(_ROUNDING + 127)
+        count = shifted - self.splat(_ROUNDING + 127)
+        rest = x - count * self.splat(0.693359375) - count * self.splat(math.log(2) - 0.693359375)
+        series = self.splat(1 / math.factorial(7))
+        for power in reversed(range(7)):
+            series = series * rest + self.splat(1 / math.factorial(power))
+        bits = code.shl(code.bitcast(shifted.raw, whole), ir.Constant(whole, [23] * self.lanes))
+        return series * Value(code, code.bitcast(bits, self.vector))
 
     def prefetch(self, array: Array) -> None:
         """Start loading a cache line that is needed soon. Any address is harmless."""

@@ -40,20 +40,30 @@ def step(
     sizes: Sizes,
     in_place: bool,
 ) -> tuple[Tensor, list[Tensor]]:
-    """What goes into the output projection, and the next state, whose shapes have been checked."""
+    """What goes into the output projection, and the next state."""
     rows, features, width = z.shape[0], sizes.features, sizes.heads * sizes.value_size
-    given = [part.contiguous() for part in (*constants, z, *state)]
+    # The rows of a state may lie apart, as they do in the pair of `LaplaceRNN`.
+    given = [part.contiguous() for part in (*constants, z)]
+    given += [
+        p if p.is_contiguous() or (not in_place and p[0].is_contiguous()) else p.contiguous()
+        for p in state
+    ]
     counts = [TAPS * features, features, *[sizes.heads] * 3, width, sizes.rates]
     counts += [2 * (sizes.rates - 1) ** 2, rows * (features + width)]
-    if [part.numel() for part in given[:9]] != counts or not all(
+    memory = sizes.heads * sizes.key_size * sizes.rates * sizes.value_size
+    counts += [rows * size for size in (memory, (TAPS - 1) * features, sizes.heads)]
+    if [part.numel() for part in given] != counts or not all(
         part.is_cpu and part.dtype == torch.float32 for part in given
     ):
         raise ValueError("the mixer's weights or state have another size, dtype or device")
     y, before = z.new_empty(rows, 1, width), given[9:]
-    after = before if in_place else [torch.empty_like(part) for part in before]
+    after = before if in_place else [part.new_empty(part.shape) for part in before]
     program = machine.program(_STEP, sizes)
     assert program is not None
-    program([rows, *given[:9], y, *before, *after], _threads(before[0].numel()))
+    program(
+        [rows, *(part.stride(0) for part in before), *given[:9], y, *before, *after],
+        _threads(before[0].numel()),
+    )
     return y, after
 
 

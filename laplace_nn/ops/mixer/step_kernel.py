@@ -4,7 +4,7 @@ In torch a step is some forty operators, and their number is its whole cost. A t
 """
 
 from functools import reduce
-from operator import add
+from operator import add, mul
 
 import torch
 
@@ -17,6 +17,7 @@ class _Step:
     def __init__(self, sizes: Sizes) -> None:
         self.program, self.sizes = Program(torch.float32, TILE), sizes
         self.rows = self.program.integer()
+        self.strides = [self.program.integer() for _ in range(3)]  # between the rows of `before`
         self.taps, self.offsets, self.log_width, self.surround, self.log_scale = self.arrays(5)
         self.gain, self.kept, self.inverse, self.z, self.y = self.arrays(5)
         self.before, self.after = self.arrays(3), self.arrays(3)  # which may be the same memory
@@ -33,17 +34,23 @@ class _Step:
         return Value(self.program.code, raw)
 
     def silu(self, x: Value) -> Value:
-        return x / (self.call("exp", self.program.splat(0) - x) + self.program.splat(1))
+        return x / (self.program.vector_exp(self.program.splat(0) - x) + self.program.splat(1))
 
     def convolve(self, row: Value, z: Array) -> None:
-        features = self.sizes.features
-        old, new = (state[1] + row * (TAPS - 1) * features for state in (self.before, self.after))
-        with self.program.loop(features) as at:
-            window = [old.scalar(at + tap * features) for tap in range(TAPS - 1)] + [z.scalar(at)]
-            terms = (x * self.taps.scalar(at + tap * features) for tap, x in enumerate(window))
-            self.seen[at] = reduce(add, terms) * TAP_GAIN + self.offsets.scalar(at)
-            for tap, x in enumerate(window[1:]):
-                new[at + tap * features] = x
+        program, features = self.program, self.sizes.features
+        old, new = (
+            self.before[1] + row * self.strides[1],
+            self.after[1] + row * (TAPS - 1) * features,
+        )
+        with program.loop(features, program.lanes) as at:
+            for width in program.lanes_of(at * -1 + features):
+                window = [(old + at + tap * features).load(width) for tap in range(TAPS - 1)]
+                window.append((z + at).load(width))
+                taps = ((self.taps + at + tap * features).load(width) for tap in range(TAPS))
+                total = reduce(add, map(mul, window, taps)) * program.splat(TAP_GAIN)
+                (self.seen + at).store(total + (self.offsets + at).load(width), width)
+                for tap, x in enumerate(window[1:]):
+                    (new + at + tap * features).store(x, width)
 
     def point(self, row: Value, head: Value) -> tuple[Value, list[Value]]:
         """The head's write gate, and its pointer as a weight for each rate."""
@@ -52,7 +59,7 @@ class _Step:
         write, centre, share = (own.scalar(index * heads) for index in range(3))
         one = self.program.number(1)
         write = self.call("maximum", write, self.program.number(0))
-        written = self.before[2].scalar(row * heads + head) + write
+        written = self.before[2].scalar(row * self.strides[2] + head) + write
         self.after[2][row * heads + head] = written
         share = one / (self.call("exp", share * -1) + 1)
 
@@ -81,8 +88,9 @@ class _Step:
         with program.loop(size, program.lanes) as at:
             y[at] = program.splat(0)
         with program.loop(key_size) as key:
-            start = ((row * heads + head) * key_size + key) * rates * size
-            old, new = self.before[0] + start, self.after[0] + start
+            start = (head * key_size + key) * rates * size
+            old = self.before[0] + (row * self.strides[0] + start)
+            new = self.after[0] + (row * (heads * key_size * rates * size) + start)
             strength = program.splat(queries.scalar(key + heads * key_size) * write)
             with program.loop(size, program.lanes) as at:
                 added, terms = strength * values[at], []
