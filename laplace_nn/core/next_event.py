@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import wraps
 
 import torch
 from torch import Tensor
@@ -15,6 +15,20 @@ Value = Tensor | float
 Event = Tensor | int
 
 _ELEMENTS = 2**22  # of every kind's mixture, at once
+_NEVER = -1e30  # a logit; the sum over kinds that are all at minus infinity has no gradient
+
+
+def _kept(method: Callable[["NextEvent"], Tensor]) -> Callable[["NextEvent"], Tensor]:
+    """Work it out once. What was found without gradients, as by `sample`, serves no loss."""
+    name = method.__name__
+
+    @wraps(method)
+    def kept(self: "NextEvent") -> Tensor:
+        if (key := (name, torch.is_grad_enabled())) not in self._found:
+            self._found[key] = method(self)
+        return self._found[key]
+
+    return kept
 
 
 class NextEvent:
@@ -40,10 +54,12 @@ class NextEvent:
         """`mixture` gives the kernels' log weights for events; `kernels` count time in `unit`."""
         self._logits, self._mixture, self._kernels, self._unit = logits, mixture, kernels, unit
         self._elapsed, self.batch_shape = elapsed, logits.shape[:-1]
+        self._found: dict[tuple[str, bool], Tensor] = {}
         if elapsed is not None:
             self.batch_shape = torch.broadcast_shapes(self.batch_shape, elapsed.shape)
 
-    @cached_property
+    @property
+    @_kept
     def logits(self) -> Tensor:
         """The log probability of each kind of event, `[...,n_events]`."""
         if self._elapsed is None:
@@ -101,12 +117,12 @@ class NextEvent:
         share = torch.as_tensor(q, dtype=torch.float64, device=self._logits.device)
         checks.require((share >= 0) & (share <= 1), "q must be from 0 to 1")
         since = share.new_zeros(()) if self._elapsed is None else self._elapsed
-        time = self._kernels.quantile(self._weights(event), share, since)
+        time = self._kernels.quantile(self._weights(event), self._fitting("q", share), since)
         return (time * self._unit).to(self._logits.dtype)
 
     def laplace(self, s: Value, event: Event | None = None) -> Tensor:
         """`E[exp(-s * wait)]`: the Laplace transform of the future, at rates `s` from 0 up."""
-        rate = checks.times("s", s, self._logits.device) * self._unit
+        rate = self._fitting("s", checks.times("s", s, self._logits.device)) * self._unit
         weights, terms = self._weights(event), self._kernels.log_transform(rate)
         if self._elapsed is not None:  # a gamma times an exponential is a gamma of a higher rate
             shapes, rates = self._kernels
@@ -159,10 +175,14 @@ class NextEvent:
     def _weights(self, event: Event | None) -> Tensor:
         return self._any_kind if event is None else self._mixture(self._event(event))
 
-    @cached_property
+    @property
+    @_kept
     def _any_kind(self) -> Tensor:
         """The kernels' log weights, whichever event comes."""
-        parts = [(own[..., None] + weights).logsumexp(0) for own, weights in self._every_kind()]
+        parts = [
+            (own.clamp(min=_NEVER)[..., None] + weights).logsumexp(0)
+            for own, weights in self._every_kind()
+        ]
         return torch.stack(parts).logsumexp(0)
 
     def _every_kind(self) -> Iterator[tuple[Tensor, Tensor]]:
@@ -175,7 +195,8 @@ class NextEvent:
                 self._mixture(kinds.view(-1, *axes)),
             )
 
-    @cached_property
+    @property
+    @_kept
     def _left(self) -> Tensor:
         """The logarithm of each kernel's share that is still to come."""
         assert self._elapsed is not None

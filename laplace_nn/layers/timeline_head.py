@@ -1,6 +1,7 @@
 """The timeline of the future, made trainable: what comes next, and when."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -82,19 +83,50 @@ class TimelineHead(LaplaceModule):
         if h.shape[-1:] != (self.d_model,):
             raise ValueError(f"h must end in an axis of {self.d_model}; got shape {list(h.shape)}")
         self.check_device(h)
-        context, means = self.context(h), self.means
+        context, means, dtype = self.context(h), self.means, self.sharpness.dtype
+        logits = self.what(h).to(means.dtype)
+        if prior is not None:
+            logits = logits + self._checked(prior, logits)
+            context = context.expand(*logits.shape[:-1], -1)
+        kinds, when, usual = map(_with_present_weights, (self.kinds, self.when, self.usual))
 
         def mixture(event: Tensor) -> Tensor:
             with full_precision(h):  # it may be called outside the autocast that made `context`
-                hidden = nn.functional.gelu(context + self.kinds(event))
-                logits = self.when(hidden.to(self.sharpness.dtype)) + self.usual(event)
+                hidden = nn.functional.gelu(context + kinds(event))
+                logits = when(hidden.to(dtype)) + usual(event)
                 return logits.to(means.dtype).log_softmax(-1)
 
         shapes = nn.functional.pad(_SHARPEST ** self.sharpness.to(means).sigmoid(), (1, 1), value=1)
-        logits = self.what(h).to(means.dtype)
-        logits = (logits if prior is None else logits + prior).log_softmax(-1)
-        return NextEvent(logits, mixture, Kernels(shapes, shapes / means), self.shortest)
+        kernels = Kernels(shapes, shapes / means)
+        return NextEvent(logits.log_softmax(-1), mixture, kernels, self.shortest)
+
+    @staticmethod
+    def _checked(prior: Tensor, logits: Tensor) -> Tensor:
+        if not isinstance(prior, Tensor) or not prior.is_floating_point():
+            raise TypeError(
+                "prior must be a floating-point tensor of logits; for a mask of the events that "
+                "can come, pass mask.float().log()"
+            )
+        sizes = zip(reversed(prior.shape), reversed(logits.shape), strict=False)
+        if any(own != other and own != 1 and other != 1 for own, other in sizes):
+            raise ValueError(
+                f"prior has shape {list(prior.shape)}, which does not broadcast against "
+                f"{list(logits.shape)}"
+            )
+        return prior
 
     def extra_repr(self) -> str:
         times = f"shortest={self.shortest:g}, longest={self.longest:g}"
         return f"{self.d_model}, n_events={self.n_events}, {times}"
+
+
+def _with_present_weights(module: nn.Module) -> Callable[[Tensor], Tensor]:
+    """`module`, for a call after `forward`, when `functional_call` has put its own weights back."""
+    weights = dict(module.named_parameters())
+
+    def call(x: Tensor) -> Tensor:
+        if all(weights.get(name) is weight for name, weight in module.named_parameters()):
+            return module(x)
+        return torch.func.functional_call(module, weights, (x,))
+
+    return call

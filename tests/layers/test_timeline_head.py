@@ -161,3 +161,50 @@ def test_half_precision_gives_float32_answers():
 def test_mistakes_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(TimelineHead(8, 3, 1, 10)(torch.randn(5, 8)))
+
+
+def gradients(head, loss):
+    return torch.autograd.grad(loss.sum(), list(head.parameters()), materialize_grads=True)
+
+
+def test_a_sample_or_a_look_without_gradients_leaves_the_loss_its_own():
+    head, h = TimelineHead(8, 3, 0.5, 50), torch.randn(2, 8)
+    used, fresh = (head(h).given_none_by(3.0) for _ in range(2))
+    event, wait = used.sample()
+    with torch.no_grad():
+        used.quantile(0.5)
+    losses = [f.log_prob(event, wait) + f.log_survival(9.0) + f.logits[:, 0] for f in (used, fresh)]
+    assert_close(*(gradients(head, loss) for loss in losses))
+
+
+def test_a_functional_call_keeps_its_weights_after_it_has_returned():
+    head, other, h = TimelineHead(8, 3, 0.5, 50), TimelineHead(8, 3, 0.5, 50), torch.randn(2, 8)
+
+    def loss(weights):
+        return torch.func.functional_call(head, weights, (h,)).log_prob(1, 2.0).sum()
+
+    found = torch.func.grad(loss)(dict(other.named_parameters()))
+    assert_close(tuple(found.values()), gradients(other, other(h).log_prob(1, 2.0)))
+
+
+def test_kinds_that_are_ruled_out_leave_gradients_finite_in_a_large_batch(monkeypatch):
+    head, h, prior = TimelineHead(8, 3, 0.5, 50), torch.randn(2, 8), torch.tensor([-math.inf, 0, 0])
+    whole = gradients(head, head(h, prior).log_survival(2.0))
+    monkeypatch.setattr("laplace_nn.core.next_event._ELEMENTS", 1)  # one kind at a time
+    assert_close(gradients(head, head(h, prior).log_survival(2.0)), whole)
+
+
+def test_a_prior_broadcasts_and_misfits_are_named():
+    head, h = TimelineHead(8, 3, 0.5, 50), torch.randn(2, 8)
+    assert head(h[0], torch.zeros(4, 3)).cdf(1.0, event=1).shape == (4,)
+    with pytest.raises(TypeError, match="mask"):
+        head(h, torch.tensor([False, True, True]))
+    with pytest.raises(ValueError, match="prior has shape"):
+        head(h, torch.zeros(4))
+    with pytest.raises(ValueError, match="q has shape"):
+        head(h).quantile([0.1, 0.5, 0.9])
+
+
+def test_long_overdue_the_mean_is_that_of_the_last_exponential():
+    future = TimelineHead(8, 3, 0.5, 50).double()(torch.randn(8).double())
+    assert future.given_none_by(1e6).mean.item() - 1e6 == pytest.approx(8 * 50, rel=0.01)

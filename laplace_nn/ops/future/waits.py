@@ -110,4 +110,6 @@ def _log_lower(shapes: Tensor, x: Tensor) -> Tensor:
 def _log_upper(shapes: Tensor, x: Tensor) -> Tensor:
     x = x.clamp(_TINY, 1 / _TINY)
     tail, first = torch.special.gammaincc(shapes, x), (shapes - 1) * x.log() - x - shapes.lgamma()
+    # The next terms, in which lies all that is left of a very long wait's mean.
+    first = first - torch.log1p((1 - shapes) / torch.maximum(x, 2 * shapes))
     return torch.where(tail > _TINY, tail.clamp(min=_TINY).log(), first)
