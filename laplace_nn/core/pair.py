@@ -21,7 +21,8 @@ class Pair:
     def __init__(self, layers: int, shapes: Mapping[str, tuple[int, ...]]) -> None:
         self.layers, self.shapes = layers, list(shapes.values())
         self.sizes = [math.prod(shape) for shape in (*self.shapes, self.shapes[-1])]
-        self.size, self._count = sum(self.sizes), list(shapes).index("written")
+        self.size = sum(self.sizes)
+        self._unsigned = [i for i, name in enumerate(shapes) if name in ("written", "recent_gap")]
 
     def open(
         self, given: Any, rows: int, batched: bool, dtype: torch.dtype
@@ -42,10 +43,11 @@ class Pair:
             )
         h, c = (part.transpose(0, 1) if batched else part[None] for part in given)
         *parts, last, context = c.to(dtype).split_with_sizes(self.sizes, 2)
-        # A learned or random `c` may hold anything, but a count below 0 would divide by 0.
-        parts[self._count] = parts[self._count].abs()
+        # A learned or random `c` may hold anything, but a count or a gap below 0 would give NaN.
+        for index in self._unsigned:
+            parts[index] = parts[index].abs()
         state = [part.unflatten(2, shape) for part, shape in zip(parts, self.shapes, strict=False)]
-        return (*state, h.to(dtype)), context + (h - last.to(h.dtype))
+        return (*state, h.to(dtype)), context + (h - last.to(h.dtype)).to(dtype)
 
     def close(self, state: State, context: Tensor | None) -> Tensor:
         """`c` `[layers,B,size]`."""

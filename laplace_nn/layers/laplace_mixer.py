@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -116,6 +116,11 @@ class LaplaceMixer(Mixer):
             )
         self._set_reach(_OCTAVES if reach is None else self._octaves_for(reach))
         self.reset_parameters()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "events" not in state:  # pickled whole by an earlier release
+            state = {**state, "events": False, "gap_proj": None}
+        super().__setstate__(state)
 
     def reset_parameters(self) -> None:
         """Start the last head on what followed what, and the others on the recent past."""

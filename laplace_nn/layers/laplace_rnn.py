@@ -102,6 +102,13 @@ class LaplaceRNN(LaplaceModule):
         if device is not None or dtype is not None:
             self.to(device=device, dtype=dtype)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_pair" not in state:  # pickled whole by an earlier release
+            self.bias, self.events, self._paired = True, False, False
+            shapes: dict[str, Any] = {name: shape[1:] for name, shape in self._shapes.items()}
+            self._pair = Pair(len(self.mixers), shapes)
+
     @property
     def memory_size(self) -> int:
         """The last axis of `c`."""

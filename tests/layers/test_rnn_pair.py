@@ -133,3 +133,33 @@ def test_the_default_state_goes_on_or_names_the_pair():
             rnn(x, wrong)
     state.detach_()
     assert torch.autograd.grad(rnn(x[4:], state)[0][..., 0].sum(), x)[0][:4].abs().max() == 0
+
+
+def test_any_c_is_finite_with_events_and_keeps_the_layers_precision():
+    rnn = build(events=True)
+    start = torch.randn(2, 4, 8).double(), -torch.rand(2, 4, rnn.memory_size)
+    y, (_, c) = rnn(torch.randn(5, 4, 3), start, dt=0.01)
+    assert y.isfinite().all() and c.dtype == torch.float32
+
+
+def test_a_narrow_layer_can_be_averaged_and_built_on_meta():
+    rnn, x = build(1), torch.randn(5, 2, 3)
+    averaged = torch.optim.swa_utils.AveragedModel(rnn, use_buffers=True)
+    for _ in range(2):
+        averaged.update_parameters(rnn)
+    assert_close(averaged(x)[0], rnn(x)[0])
+    norm = build(1, device="meta").to_empty(device="cpu").norms[0]
+    norm.squashes.zero_()
+    norm.reset_parameters()
+    assert_close(norm(x[..., :1]), x[..., :1].tanh())
+
+
+def test_a_layer_that_the_last_release_pickled_whole_still_runs():
+    rnn, x, file = build(state="hidden"), torch.randn(5, 2, 3), io.BytesIO()
+    wanted, size = rnn(x)[0], rnn.memory_size
+    del rnn.bias, rnn.events, rnn._paired, rnn._pair
+    for mixer in rnn.mixers:
+        del mixer.events, mixer.gap_proj
+    torch.save(rnn, file)
+    loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+    assert torch.equal(loaded(x)[0], wanted) and loaded.memory_size == size
