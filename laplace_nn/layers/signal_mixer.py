@@ -91,7 +91,11 @@ class SignalMixer(Mixer):
             self.preferred.copy_(torch.linspace(first, last, len(self.preferred)))
 
     def forward(
-        self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
+        self,
+        x: Tensor,
+        dt: checks.Times | None = None,
+        reset: Tensor | None = None,
+        mask: Tensor | None = None,
     ) -> Tensor:
         """Map `[B,T,d_model]` to the same shape.
 
@@ -100,9 +104,11 @@ class SignalMixer(Mixer):
             dt: `[B,T]`, the time since the sample before, where 0 is padding. A boolean mask is
                 true for a step of the layer's own `dt`. Padding repeats the last output.
             reset: boolean `[B,T]`, true where a new signal begins at that step.
+            mask: boolean `[B,T]`, false for padding. There `x` and `dt` are not read, so the gap
+                after a lost sample must count from the last real one.
         """
         checks.tensor("x", x, "B,T,N", N=self.d_model)
-        return self._forward(x, dt=dt, reset=reset)
+        return self._forward(x, dt=dt, reset=reset, mask=mask)
 
     def scan(
         self,
@@ -110,6 +116,7 @@ class SignalMixer(Mixer):
         state: State | None = None,
         dt: checks.Times | None = None,
         reset: Tensor | None = None,
+        mask: Tensor | None = None,
     ) -> tuple[Tensor, State]:
         """`forward` with explicit state, a tuple of tensors `[B,...]`: returns `(y, state)`.
 
@@ -117,7 +124,7 @@ class SignalMixer(Mixer):
         """
         checks.tensor("x", x, "B,T,N", N=self.d_model)
         self.check_device(x)
-        x, gaps = gaps_in_steps(x, dt, self.dt, self._precision)
+        x, gaps = gaps_in_steps(x, dt, self.dt, self._precision, mask)
         state, reset = self._start(x, state), checks.reset(x, reset)
         if not is_symbolic(x.numel()) and not x.numel():
             return x.clone(), state
@@ -168,27 +175,35 @@ class SignalMixer(Mixer):
         return self.out_proj((found + direct) * functional.silu(gate))
 
     def step(
-        self, x: Tensor, state: State, dt: Tensor | None = None, reset: Tensor | None = None
+        self,
+        x: Tensor,
+        state: State,
+        dt: Tensor | None = None,
+        reset: Tensor | None = None,
+        mask: Tensor | None = None,
     ) -> Tensor:
         """Take one step `[B,d_model]`, without gradients, and update `state` in place.
 
         No tensor of the state moves, as CUDA graphs need. It comes from `scan` or
-        `initial_state`. `dt` and `reset` are `[B]`.
+        `initial_state`. `dt`, `reset` and `mask` are `[B]`.
         """
         checks.tensor("x", x, "B,N", N=self.d_model)
         if state is None:
             raise ValueError("step updates a state in place; get one from initial_state or scan")
         with torch.no_grad():
             self.check_device(x)
-            if reset is None and dt is None:
+            unmarked = reset is None and mask is None
+            if unmarked and dt is None:
                 y, after = self._step(x, self._start(x, state), self.change, self.share)
-            elif reset is None and _are_gaps(dt, x):
+            elif unmarked and _are_gaps(dt, x):
                 exponents = dt.view(-1, 1, 1).to(self.rates.dtype) * (self.rates.T / -self.dt)  # type: ignore[union-attr]
                 change = exponents.expm1()
                 y, after = self._step(x, self._start(x, state), change, change / exponents)
             else:
-                dt, reset = (v[..., None] if isinstance(v, Tensor) else v for v in (dt, reset))
-                y, after = self.scan(x[:, None], state, dt, reset)
+                dt, reset, mask = (
+                    v[..., None] if isinstance(v, Tensor) else v for v in (dt, reset, mask)
+                )
+                y, after = self.scan(x[:, None], state, dt, reset, mask)
                 y = y[:, 0]
             for old, new in zip(state, after, strict=True):
                 old.copy_(new)

@@ -157,3 +157,16 @@ def test_a_steady_dt_needs_no_float64_and_nothing_from_the_host(dt):
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         SignalMixer(4, **settings)
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_a_mask_marks_padding_as_in_the_mixer(timed):
+    layer, x, real = SignalMixer(4), torch.randn(2, 6, 4), torch.rand(2, 6) < 0.6
+    gaps = 0.1 + torch.rand(2, 6) if timed else torch.ones(2, 6)
+    wanted, state = layer(x, dt=gaps * real), layer.initial_state(2)
+    x[~real], gaps[~real] = torch.nan, torch.nan
+    assert_close(layer(x, gaps if timed else None, mask=real), wanted)
+    steps = [
+        layer.step(x[:, t], state, gaps[:, t] if timed else None, mask=real[:, t]) for t in range(6)
+    ]
+    assert_close(torch.stack(steps, 1), wanted, atol=1e-4, rtol=0)
