@@ -3,6 +3,7 @@
 import copy
 import json
 
+import numpy as np
 import pytest
 import torch
 import transformers as tf
@@ -158,3 +159,15 @@ def test_a_failure_leaves_the_model_as_it_was():
     with pytest.raises(ValueError, match="key_size"):
         hf.replace_attention(model, key_size=0)
     assert torch.equal(model(TOKENS).logits, before) and not hasattr(model.config, "laplace_nn")
+
+
+def test_settings_from_numpy_can_be_saved(tmp_path):
+    model = build(layers=[0])
+    hf.replace_attention(model, np.array([1]), reach=np.int64(64), heads=np.int64(2))
+    model.save_pretrained(tmp_path)
+    assert_close(hf.load(tmp_path)(TOKENS).logits, model(TOKENS).logits)
+
+
+def test_a_causal_model_of_another_build_is_not_called_an_encoder():
+    with pytest.raises(ValueError, match="marked is_causal"):
+        hf.replace_attention(tf.BloomForCausalLM(tf.BloomConfig(**SIZES)))

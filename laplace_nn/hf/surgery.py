@@ -43,6 +43,8 @@ def replace_attention(
         raise TypeError(f"model must be a model of transformers, not {type(model).__name__}")
     trunk, places = _find(model)
     settings = {"reach": reach, "heads": heads, "key_size": key_size}
+    # They go into config.json, which takes no number of NumPy's or torch's.
+    settings = {name: v.item() if hasattr(v, "item") else v for name, v in settings.items()}
     chosen = range(len(places)) if layers is None else _numbers(layers, len(places))
     before, hooks = [getattr(*place) for place in places], set(trunk._forward_pre_hooks)
     try:
@@ -115,6 +117,12 @@ def _find(model: PreTrainedModel) -> tuple[nn.Module, list[Place]]:
         for trunk, places in found
         if all(getattr(getattr(*place), "is_causal", False) for place in places)
     ]
+    marked = any(hasattr(getattr(*place), "is_causal") for _, places in found for place in places)
+    if not marked and model.can_generate():
+        raise ValueError(
+            f"{name} cannot take a mixer: its blocks have no attention that is marked is_causal, "
+            "as those of GPT-2 and Llama have"
+        )
     if len(causal) != 1 or getattr(config, "is_causal", True) is False:
         raise ValueError(
             f"{name} has no single stack of causal attention layers. A mixer is causal, and so "
