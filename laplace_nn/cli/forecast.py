@@ -1,13 +1,17 @@
 """`laplace-nn forecast`."""
 
-from datetime import datetime
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, timezone
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from laplace_nn.cli.options import AsJson, columns, show, tell
 from laplace_nn.core.durations import parse_duration
+
+if TYPE_CHECKING:
+    from laplace_nn.events import EventLog
 
 _LONG_LOG = 10_000  # events, from which the stages after reading take seconds
 
@@ -98,7 +102,7 @@ def forecast(
         log = forecaster.log
         counted, answer, text, outlook = report(
             forecaster,
-            now=None if now is None else _now(now, log.end),
+            now=None if now is None else _now(now, log),
             after=after,
             case=case,
             horizon=None if horizon is None else _horizon(horizon, dated=log.end is not None),
@@ -131,22 +135,58 @@ def _picture(given: Path | None) -> Path | None:
     return path
 
 
-def _now(text: str, end: datetime | None) -> datetime | float:
-    """A time without a zone is in that of the log's `end`."""
+def _now(text: str, log: "EventLog") -> datetime | float:
+    """A time without a zone is in the log's. Of a date, only as much counts as the log has."""
+    from laplace_nn.events.dates import CLOCK, NO_YEAR
+
+    end, style = log.end, log.reading.time_style
     try:
         if end is None:
             return float(text)
-        time = (
-            datetime.now(end.tzinfo)
-            if text.strip() == "now"
-            else datetime.fromisoformat(text.strip())
-        )
+        time = _date(" ".join(text.split()), end, style)
     except ValueError:
-        form = "a number, like its times" if end is None else "now, or as in '2025-03-31 14:05'"
+        example = datetime(2025, 3, 31, 14, 5).strftime(style)
+        form = "a number, like its times" if end is None else f"now, or as in {example!r}"
         raise ValueError(f"for this log, --now is {form}; got {text!r}") from None
     if end.tzinfo is None and time.tzinfo is not None:
         raise ValueError("this log's times have no zone, so --now can have none")
-    return time if time.tzinfo else time.replace(tzinfo=end.tzinfo)
+    time = time if time.tzinfo else time.replace(tzinfo=end.tzinfo)
+    if style == CLOCK:
+        return datetime.combine(end.date(), time.timetz())
+    if style == NO_YEAR:  # its years are stand-ins, so take the first in which the date fits
+        earliest = end + timedelta(days=-30, seconds=float(log.times.min()))
+        for year in range(end.year - 1, end.year + 2):
+            moved = time.replace(year=year, day=1) + timedelta(days=time.day - 1)  # Feb 29 too
+            if moved >= earliest:
+                return moved
+    return time
+
+
+def _date(text: str, end: datetime, style: str) -> datetime:
+    """As logs write it and as the command prints it, unless the order of its parts is open."""
+    import numpy as np
+
+    from laplace_nn.events import spelling, times
+    from laplace_nn.events.dates import CLOCK, FULL
+
+    if text == "now":
+        return datetime.now(end.tzinfo)
+    if end.tzinfo and times.are_unix([text]):
+        seconds = float(text)
+        while seconds > 1e10:  # it counts milli-, micro- or nanoseconds
+            seconds /= 1000
+        return datetime.fromtimestamp(seconds, UTC)
+    with suppress(ValueError):
+        return datetime.fromisoformat(text)
+    (parts,) = spelling.split(np.array([text], object))
+    lacking = parts["year_digits"] < 4 if style == FULL else style != CLOCK and not parts["dated"]
+    if parts["problem"] or parts["short"] or lacking:
+        raise ValueError(text)
+    date = (int(parts[name]) for name in ("year", "month", "day"))
+    year, month, day = date if parts["dated"] else (0, 1, 1)
+    zone = timezone(timedelta(minutes=int(parts["offset"]))) if parts["zoned"] else None
+    midnight = datetime(year or 2000, month, day, tzinfo=zone)
+    return midnight + timedelta(microseconds=int(parts["microsecond"]))
 
 
 def _horizon(text: str, dated: bool) -> float:

@@ -126,7 +126,9 @@ class Forecaster:
         elapsed = 0.0 if time is None else float(time - history.times[-1])
         if elapsed < 0:
             last = say_time(self.log, history.times[-1])
-            raise ValueError(f"`now` must not be before the last event, at {last}")
+            if elapsed <= -1 or say_time(self.log, history.times[-1] + elapsed) != last:
+                raise ValueError(f"`now` must not be before the last event, at {last}")
+            elapsed = 0.0  # it is that event's time as printed, without its last digits
         model = self._model if case is None else self._model_for(case)[0]
         guess, found = model.guess(history, elapsed, _PERCENTILES), []
         for target, probability, waits in zip(*guess, strict=True):

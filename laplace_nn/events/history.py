@@ -20,6 +20,7 @@ _FEWEST_EVENTS = 200  # with fewer, a correction cannot be told from chance
 _SYMBOLS = 64  # rarer events share one
 _SCORED = 2048  # events at a time
 _RANGE = 2.0**-28  # the least resolution, over the longest wait
+_SILENCE = 1000  # longest waits, beyond which only the head's exponential tail is left
 _DAY = 86_400
 _STEPS = (7 * _DAY, _DAY, 3600, 60, 1, 0.1, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)  # of rounding
 
@@ -54,7 +55,7 @@ class Design(NamedTuple):
         # Processes drift, so the date counts too. But the latest fifth of the dates count as one,
         # or the cases that the log's end cuts short would teach that today's cases end early.
         dates = np.quantile(sequences.times, [0, 0.8])
-        typical = np.exp(np.log(gaps).mean())
+        typical = max(np.exp(np.log(gaps).mean()), _RANGE * gaps.max())
         times = map(float, (typical, gaps.max(), resolution, shortest, *dates))
         return cls([*ranks.tolist(), width], *times, *Rhythm.of(sequences, monday))  # type: ignore[call-arg]
 
@@ -116,12 +117,22 @@ class HistoryModel:
             )
             kinds, last_time = torch.tensor(symbols), case.times[-1:]
             since = self.rhythm.worked(last_time, elapsed).item() / self.design.typical
-            left = future.log_survival(since, kinds).double().numpy()
-            found = future.given_none_by(since).quantile(torch.tensor(shares)[:, None], kinds)
-            waits = np.maximum(self._as_logged(found.T, last_time), elapsed)
+            # That tail has no memory, and float32 would lose a wait beside so long a silence.
+            near = min(since, _SILENCE * self.design.longest / self.design.typical)
+            left = future.log_survival(near, kinds).double().numpy()
+            if near < since and is_end.any():
+                left[:] = -np.inf
+            found = future.given_none_by(near).quantile(torch.tensor(shares)[:, None], kinds)
+            found = found.T.double() + (since - near)
+            waits = np.maximum(self._as_logged(found, last_time), elapsed)
         odds = np.log(probability.clip(1e-300)) + np.where(is_end, 0, left)
         odds = np.exp(odds - odds.max()) if np.isfinite(odds.max()) else np.zeros(len(odds))
-        return Guess(targets, odds / (odds.sum() or 1) * counted.sum(), waits * ~is_end[:, None])
+        odds, rarer = odds / (odds.sum() or 1), max(0, 1 - counted.sum())
+        if before := probability[~is_end].sum() / probability.sum():
+            # Silence tells as much against the successors that were too rare to keep.
+            rarer *= odds[~is_end].sum() / before
+        share = counted.sum() / (counted.sum() + rarer)
+        return Guess(targets, odds * share, np.where(is_end[:, None], 0, waits))
 
     def score(self, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
         """After each event, the likeliest next one `[E]`, and the `SHARES` of the wait `[E,3]` for

@@ -5,6 +5,7 @@ import numpy as np
 from laplace_nn.events.sequences import Sequences, learn
 
 _KEPT = 16  # successors of each event
+_USUAL = 1e-3, 1e12  # a longest wait outside these is taken as the unit, to suit the layer
 
 
 class Successors:
@@ -21,7 +22,13 @@ class Successors:
 
     def __init__(self, sequences: Sequences) -> None:
         count = sequences.end
-        source, target, weight, wait = (part.numpy() for part in learn(sequences).transitions())
+        if len(sequences.events) < 2 and not sequences.ended:
+            raise ValueError("the log has only one event, so there is nothing to learn from")
+        longest = sequences.gaps().max()
+        unit = 1.0 if not longest or _USUAL[0] < longest < _USUAL[1] else longest
+        scaled = sequences._replace(times=sequences.times / unit)
+        source, target, weight, wait = (part.numpy() for part in learn(scaled).transitions())
+        wait = wait * unit
         target, wait = np.where(target < 0, count, target), np.where(target < 0, 0, wait)
         source = np.append(source, np.full_like(source, count))  # all events together
         target, weight, wait = (np.tile(part, 2) for part in (target, weight, wait))

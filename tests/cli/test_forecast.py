@@ -80,3 +80,26 @@ def test_a_running_case_is_drawn_and_saved(cli, log, tmp_path):
     assert "with --case" in cli.error("forecast", saved, "--now", "now")
     assert "--ends-with was settled" in cli.error("forecast", saved, *ends)
     assert ".png" in cli.error("forecast", saved, "--plot", saved)
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "now", "elapsed"),
+    [
+        ("10:00:00", "10:20:00", "10:22", 120),
+        ("10:00:00", "10:20:00", "2025-03-03 10:22", 120),
+        ("Mar 03 10:00:00", "Mar 03 10:20:00", "Mar 03 10:22:00", 120),
+        ("Dec 30 10:00:00", "Dec 31 23:59:00", "2026-01-01 00:01", 120),
+        (1741000000, 1741000100, 1741000220, 120),
+        (1741010100000, 1741010112000, 1741010112500, 0.5),
+        (1741000000, 1741000100, "2025-03-03 16:40:20 UTC+05:30", 120),
+        (1741000000, 1741000100.25, "2025-03-03 11:08:20 UTC", 0),
+    ],
+)
+def test_now_is_written_as_the_log_or_the_command_writes_it(cli, log, first, last, now, elapsed):
+    path = log("time,event", [(first, "a"), (last, "b")])
+    assert cli.json("forecast", path, "--now", now)["case"]["elapsed"] == elapsed
+
+
+@pytest.mark.parametrize("now", ["14:05", "01/02/2026", "Mar 31 14:05", "soon", ""])
+def test_a_now_that_leaves_the_date_open_is_refused(cli, tickets, now):
+    assert "--now is now, or as in" in cli.error("forecast", tickets, "--case", 3, "--now", now)

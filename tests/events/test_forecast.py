@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from laplace_nn.events import Forecaster, read_log
+from laplace_nn.experiments.future.figure import draw_outlook
 
 END = "(Case ends)"
 REAL = {
@@ -232,3 +233,55 @@ def test_a_wait_of_office_hours_skips_the_weekend(read):
     forecaster = Forecaster(read("case,time,event", rows))
     for start, hours in ((401, 3), (439, 67)):  # on a Monday morning, and late on a Friday
         assert forecaster.predict([(at(start), "a")])[0].wait / 3600 == pytest.approx(hours, abs=1)
+
+
+@pytest.fixture
+def hasty(monkeypatch):
+    monkeypatch.setattr("laplace_nn.events.network._STEPS", (2, 2))
+
+
+def test_silence_also_rules_out_the_successors_that_are_too_rare_to_keep(read, hasty):
+    rows = [(case, 0, "open") for case in range(120)]
+    rows += [(case, 5, f"kind {case % 50}") for case in range(100)]
+    forecaster = Forecaster(read("case,time,event", rows))
+    assert sum(each.probability for each in forecaster.predict([(0, "open")])) == pytest.approx(
+        50 / 120
+    )
+    (only,) = forecaster.outlook([(0, "open")], now=1e6).next
+    assert (only.event, only.probability) == (END, pytest.approx(1))
+
+
+def test_a_very_long_silence_in_a_stream_keeps_the_spread_of_the_wait(read, hasty):
+    forecaster = Forecaster(read("time,event", [(t, "ab"[t % 2]) for t in range(250)]))
+    sooner, later = (forecaster.outlook(now=now) for now in (1000, 1e12))
+    waits = ([wait - each.elapsed for wait in each.next[0].wait] for each in (sooner, later))
+    assert next(waits) == pytest.approx(next(waits), abs=1)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_the_unit_of_time_does_not_matter(read, hasty, unit):
+    steps = (0, "a"), (2, "b"), (5, "c")
+    rows = [(case, time * unit, name) for case in range(120) for time, name in steps]
+    accuracy = Forecaster(read("case,time,event", rows)).accuracy()
+    assert accuracy.first_order.wait_error / unit < 0.05
+    assert accuracy.history.wait_error / unit < 3
+
+
+def test_one_event_teaches_nothing(read):
+    with pytest.raises(ValueError, match="only one event"):
+        Forecaster(read("time,event", [(1, "a")])).outlook(now=3)
+
+
+def test_the_picture_of_an_outlook_hides_nothing(read):
+    rows = [(case, 0, "open") for case in range(8)]
+    rows += [(case, case, f"_{case}") for case in range(8)]
+    figure = draw_outlook(Forecaster(read("case,time,event", rows)).outlook([(0, "open")]), False)
+    assert len(figure.legends[0].get_texts()) == 5
+    assert figure.legends[0].get_title().get_text() == "3 more, not drawn: 38%."
+    assert "at once" in figure.axes[0].get_xlabel()
+
+
+def test_waits_of_very_unlike_sizes_stay_finite(read, hasty):
+    rows = [(case, 0, "a") for case in range(120)]
+    rows += [(case, 1e-30 if case % 10 else 1e30, "b") for case in range(120)]
+    assert 0 <= Forecaster(read("case,time,event", rows)).predict([(0, "a")])[0].wait < 1e32

@@ -63,8 +63,9 @@ def draw(forecast: Forecast, dated: bool) -> Figure:
 
 def draw_outlook(outlook: Outlook, dated: bool) -> Figure:
     """One case's future: how likely each event is to have come next, by each time from now."""
-    figure = new_figure("What comes next in this case, and when", 10, 4.5)
-    events = [each for each in outlook.next if each.event != CASE_ENDS][: len(COLOURS)]
+    figure = new_figure("What comes next, and when", 10, 4.5)
+    possible = [each for each in outlook.next if each.event != CASE_ENDS]
+    events = possible[: len(COLOURS)]
     ends = [
         f"The case has ended: {say_share(e.probability)}."
         for e in outlook.next
@@ -83,17 +84,22 @@ def draw_outlook(outlook: Outlook, dated: bool) -> Figure:
         octaves = np.log2(taus[:, None] / own.clip(low))
         density = each.probability * norm.pdf(octaves, scale=_BLUR).mean(1)
         label = f"{_label(each.event)}: {say_share(each.probability)}"
-        (line,) = when.plot(taus, density, label=label)
+        # A legend leaves out a label that begins with "_".
+        (line,) = when.plot(taus, density, label="\u200b" * label.startswith("_") + label)
         when.fill_between(taus, density, color=line.get_color(), alpha=0.2, lw=0)
         ever.plot(taus, each.probability * (own <= taus[:, None]).mean(1))
     since = "time from now" if outlook.elapsed else "time after the last event"
+    if any(own[4] <= 0 for own in waits):
+        since += " (at the left edge: at once)"
+    if rest := possible[len(events) :]:
+        ends.append(f"{len(rest)} more, not drawn: {say_share(sum(e.probability for e in rest))}.")
     when.set(title="Its timeline", ylabel="probability for each doubling of time", ylim=(0, None))
     ever.set(title="It has come by then", ylim=(0, None))
     for axes in (when, ever):
         axes.set(xlabel=since, xscale="log", xlim=(low, high))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.3g}%"))
         _say_times(axes, low, high, dated)
-    figure.legend(loc="outside right center", title=" ".join(ends) or None)
+    figure.legend(loc="outside right center", title="\n".join(ends) or None)
     return figure
 
 
