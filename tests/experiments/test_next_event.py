@@ -64,3 +64,12 @@ def test_it_comes_near_the_true_likelihood(tmp_path, model, guesses):
     results = train(compose("experiment=next_event", f"model={model}", *short, *places))
     truth = -1 - math.log(2) - math.log(2) * guesses / 19
     assert truth - 0.2 < results["test"]["log_likelihood"] < truth + 0.06
+
+
+def test_a_short_stream_is_told_what_helps(tmp_path):
+    (path := tmp_path / "log.csv").write_text(
+        "time,event\n" + "\n".join(f"{t},{'ab'[t % 2]}" for t in range(300))
+    )
+    with pytest.raises(ValueError, match=r"lower data\.window"):
+        load(path, 256, {})
+    assert load(path, 32, {}).n_events == 2

@@ -102,3 +102,17 @@ def test_a_short_training_holds_at_every_rate_and_pace(real_data, tmp_path):
     scores = train(compose("experiment=signals", *short, *places))["test"]
     assert scores.pop("dropped_0.7") > 0.8
     assert min(scores.values()) > 0.93
+
+
+def test_a_description_needs_no_comment_mark():
+    lines = ["Recorded in 2008,", *HEADER.format("false").splitlines(), "1,2:up"]
+    assert [label for _, label in ts_file.parse(lines, "file")] == ["up"]
+    with pytest.raises(ValueError, match="no line @data"):
+        list(ts_file.parse(["1,2,3"], "file"))
+
+
+def test_a_channel_that_is_constant_in_training_is_not_blown_up(tmp_path):
+    for split, level in (("TRAIN", 0.1), ("TEST", 0.2)):
+        lines = [f"1,2,{i}:{level},{level},{level}:up" for i in range(20)]
+        (tmp_path / f"Flat_{split}.ts").write_text(HEADER.format("false") + "\n".join(lines))
+    assert_close(data.load(tmp_path).splits["test"][0].values[:, 1], torch.full((3,), 0.1))

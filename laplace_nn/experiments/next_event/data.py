@@ -48,7 +48,8 @@ def load(root: Path, window: int, options: dict[str, Any]) -> Dataset:
         cuts = 0, len(every) - 2 * held, len(every) - held, len(every)
         cases = {split: every[cuts[i] : cuts[i + 1]] for i, split in enumerate(_NAMES)}
     if empty := [split for split, own in cases.items() if not own]:
-        raise ValueError(f"{str(root)!r} leaves no sequence of two events for {empty[0]}")
+        hint = "" if root.is_dir() else "; a lower data.window cuts a stream into more"
+        raise ValueError(f"{str(root)!r} leaves no sequence of two events for {empty[0]}{hint}")
     names = sorted({name for own in cases.values() for events, _ in own for name in events})
     index = {name: number for number, name in enumerate(names)}
 

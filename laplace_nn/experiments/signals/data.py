@@ -146,6 +146,7 @@ def _prepare(splits: dict[str, Cases], name: str) -> Dataset:
     whole = {key: [(_trim(*x, name), y) for x, y in cases] for key, cases in splits.items()}
     known = np.ma.masked_invalid(np.concatenate([values for (_, values), _ in whole["train"]]))
     mean, spread = known.mean(0).filled(0), known.std(0).filled(0)
+    spread[spread < 1e-12 * abs(mean)] = 0  # a constant channel has only its rounding
     gaps = np.concatenate([np.diff(times) for (times, _), _ in whole["train"]])
     gap = np.median(gaps) if len(gaps) else 1.0
 

@@ -19,10 +19,9 @@ def parse(lines: Iterable[str], name: str) -> Iterator[tuple[Series, str]]:
         if not line or line.startswith(("#", "%")):
             continue
         if "data" not in header:
-            if not line.startswith("@"):
-                raise ValueError(f"{name} is not a .ts file: line {number} comes before @data")
-            key, *words = line[1:].lower().split() or [""]
-            header[key] = words[0] if words else ""
+            if line.startswith("@"):  # other lines describe the problem, with or without a #
+                key, *words = line[1:].lower().split() or [""]
+                header[key] = words[0] if words else ""
             continue
         if header.get("classlabel") != "true":
             raise ValueError(f"{name} has no class labels: its header lacks '@classLabel true'")
