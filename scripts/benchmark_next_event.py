@@ -23,9 +23,10 @@ from laplace_nn.experiments.next_event.data import Dataset, load
 from laplace_nn.experiments.runner import train
 
 PATIENCE, BATCH, RATE = 15, 32, 0.01
+POINTS, SCORED_POINTS = 20, 100  # of the integral over each wait
 S2P2: dict[str, Any] = {"P": 16, "int_backward_variant": True, "relative_time": True}
 S2P2 |= {"dropout_rate": 0.1, "act_func": "gelu", "pre_norm": False, "post_norm": True}
-PEERS: dict[str, tuple[int, int, dict[str, Any]]] = {"NHP": (64, 1, {}), "S2P2": (64, 2, S2P2)}
+PEERS: dict[str, tuple[int, int, dict[str, Any]]] = {"NHP": (64, 1, {}), "S2P2": (32, 2, S2P2)}
 
 
 def build(name: str, kinds: int) -> Any:
@@ -34,7 +35,7 @@ def build(name: str, kinds: int) -> Any:
     width, layers, specs = PEERS[name]
     sizes = {"hidden_size": width, "num_layers": layers, "num_event_types": kinds}
     padding = {"num_event_types_pad": kinds + 1, "pad_token_id": kinds}
-    integral = {"loss_integral_num_sample_per_step": 10, "use_mc_samples": True}
+    integral = {"loss_integral_num_sample_per_step": POINTS, "use_mc_samples": False}
     config = SimpleNamespace(
         **sizes, **padding, **integral, model_specs=specs, thinning=None, gpu=-1
     )
@@ -54,12 +55,19 @@ def loss(peer: Any, events: Tensor, gaps: Tensor, lengths: Tensor) -> Tensor:
 
 @torch.no_grad()
 def score(peer: Any, dataset: Dataset, split: str) -> float:
-    return -float(loss(peer.eval(), *dataset.splits[split]))
+    """On a finer grid than training's, between whose points a model can hide its intensity."""
+    peer.loss_integral_num_sample_per_step, total, count = SCORED_POINTS, 0.0, 0
+    for batch in zip(*(part.split(8) for part in dataset.splits[split]), strict=True):
+        count += (events := int((batch[2] - 1).sum()))
+        total -= events * float(loss(peer.eval(), *batch))
+    peer.loss_integral_num_sample_per_step = POINTS
+    return total / count
 
 
 def race(name: str, dataset: Dataset, limit: float) -> tuple[float, float, float, str]:
     """The seconds to the best validation score, that score, the test score, and why it stopped."""
     torch.manual_seed(0)
+    torch.set_flush_denormal(True)  # as in our own training
     peer, examples = build(name, dataset.n_events), dataset.splits["train"]
     optimiser = torch.optim.Adam(peer.parameters(), RATE)
     spent, stale, best = 0.0, 0, (-torch.inf, 0.0, peer.state_dict())

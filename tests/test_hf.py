@@ -57,7 +57,7 @@ def test_generation_is_the_same_with_a_cache_and_with_left_padding(family, layer
 
 def test_packed_documents_do_not_see_each_other(model):
     positions = torch.arange(9).repeat(2)[None]
-    packed = model(TOKENS.view(1, -1), position_ids=positions, use_cache=False).logits
+    packed = model(TOKENS.view(1, -1), position_ids=positions).logits
     assert_close(packed.view(2, 9, -1), model(TOKENS).logits, **NEAR)
 
 

@@ -29,8 +29,8 @@ data:
 # 43 steps are one pass over Taxi's 1,400 training sequences.
 training:
   epochs: 4
-  steps_per_epoch: 86
-  weight_decay: 0.1
+  steps_per_epoch: 172
+  weight_decay: 0.2
   final_rate: 0.0
 
 backbone: {width: 32, layers: 1, hidden: 64, dropout: 0.1}

@@ -38,7 +38,14 @@ def pass_tokens_on(model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, An
         )
     if given.get("is_causal") is False:
         raise ValueError("a mixer is causal, and cannot run with is_causal=False")
-    return args, {**kwargs, _KEY: _Tokens(mask, given.get("position_ids"))}
+    positions, extra = given.get("position_ids"), dict[str, Any]()
+    # Attention keeps packed documents apart only without a cache, which is on by default.
+    undecided = given.get("use_cache") is None and not any(
+        isinstance(v, Cache) for v in given.values()
+    )
+    if undecided and mask is None and positions is not None and (positions[..., 1:] == 0).any():
+        extra["use_cache"] = False
+    return args, {**kwargs, **extra, _KEY: _Tokens(mask, positions)}
 
 
 class MixerAttention(nn.Module):

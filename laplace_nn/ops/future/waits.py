@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _HALVINGS, _GRID = 12, 2048  # either narrows a quantile down, and Newton's steps finish it
+_MOST_ROWS = 2**14  # that read the grid, since each holds all of it
 _NEWTON = 3
 _SOONEST = math.log(1e-12)
 _TINY = 1e-290  # an incomplete gamma function below this has lost its digits
@@ -63,7 +64,7 @@ class Kernels(NamedTuple):
         # Bracket the logarithm of what is still to wait.
         low = torch.full_like(target, _SOONEST)
         high = (latest := ((kernels.shapes + 100) / kernels.rates).amax().log()).expand_as(target)
-        if since.ndim:
+        if since.ndim or target.numel() > _MOST_ROWS:
             for _ in range(_HALVINGS):
                 early = log_beyond(since + (middle := (low + high) / 2).exp()) > target
                 low, high = torch.where(early, middle, low), torch.where(early, high, middle)
