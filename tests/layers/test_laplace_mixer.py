@@ -281,3 +281,13 @@ def streaming():
 def test_mistakes_are_named(call, message):
     with pytest.raises((ValueError, MemoryError), match=message):
         call()
+
+
+def test_idle_threads_share_a_heads_values(monkeypatch):
+    mixer, x = LaplaceMixer(64, heads=1), torch.randn(1, 70, 64, requires_grad=True)
+    results = []
+    for threads in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=threads: count)
+        y, state = mixer.scan(x, mixer.scan(x)[1])
+        results.append((y, state, torch.autograd.grad(y[..., 0].sum(), x)))
+    torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4)

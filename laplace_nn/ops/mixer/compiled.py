@@ -82,10 +82,30 @@ def scan(
     parts: chunked.Parts, gaps: Tensor | None, rates: Tensor, kept: Tensor, in_place: bool
 ) -> tuple[Tensor, Tensor]:
     """`chunked.scan`. `kept` `[B or 1,T or 1,R]` is what each step leaves of the state."""
+    if not in_place and (shares := _shares(parts)) > 1:
+        return _scan_in_shares(parts, gaps, rates, kept, shares)
     inputs, state, kept = [part.contiguous() for part in parts[:4]], parts.state, kept.contiguous()
     if torch.is_grad_enabled():
         return _Scan.apply(gaps, rates, kept, state, *inputs)
     return _forward(kept, state if in_place and state.is_contiguous() else _copy(state), inputs)
+
+
+def _shares(parts: chunked.Parts) -> int:
+    """A task is one head of one row. Where threads would idle, a head's values are shared out."""
+    rows, steps, heads, size = parts.values.shape
+    spare, tiles = _threads(steps * parts.state.numel()) // (rows * heads), size // TILE
+    return max(count for count in range(1, max(1, min(spare, tiles)) + 1) if tiles % count == 0)
+
+
+def _scan_in_shares(
+    parts: chunked.Parts, gaps: Tensor | None, rates: Tensor, kept: Tensor, shares: int
+) -> tuple[Tensor, Tensor]:
+    """Each share is a head of its own, with the same queries, keys and weights."""
+    queries, keys, weights = (parts[index].repeat_interleave(shares, 2) for index in (0, 1, 3))
+    values = parts.values.unflatten(3, (shares, -1)).flatten(2, 3)
+    state = parts.state.unflatten(4, (shares, -1)).movedim(4, 2).flatten(1, 2)
+    y, state = scan(chunked.Parts(queries, keys, values, weights, state), gaps, rates, kept, False)
+    return y.view(parts.values.shape), state.unflatten(1, (-1, shares)).movedim(2, 4).flatten(4)
 
 
 def _threads(work: int) -> int:
