@@ -26,7 +26,7 @@ class Hidden(Tensor):
     state too. Any other operation gives a plain tensor, from which no sequence can continue.
     """
 
-    state: tuple[Tensor, ...] = ()  # each [B,...]
+    state: tuple[Tensor, ...] = ()  # each [B,...]; the last is the outputs, [B,layers,hidden]
 
     @classmethod
     def of(cls, outputs: Tensor, state: Sequence[Tensor]) -> Tensor:

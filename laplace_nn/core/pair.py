@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-State = tuple[Tensor, ...]  # each [B,layers,...]; the last is the layers' outputs
+State = tuple[Tensor, ...]  # of one layer, each [B,...]; the last is its output
 
 
 class Pair:
@@ -26,8 +26,8 @@ class Pair:
 
     def open(
         self, given: Any, rows: int, batched: bool, dtype: torch.dtype
-    ) -> tuple[State, Tensor]:
-        """The state and the context in `(h, c)`."""
+    ) -> tuple[list[State], Tensor]:
+        """Each layer's state, and the context in `(h, c)`."""
         if (
             not isinstance(given, (tuple, list))
             or [isinstance(t, Tensor) for t in given] != [True] * 2
@@ -41,16 +41,22 @@ class Pair:
                 f"h must have shape {[*axes, self.sizes[-1]]}, and c {[*axes, self.size]}, which "
                 f"ends in the layer's memory_size; got {list(h.shape)} and {list(c.shape)}"
             )
-        h, c = (part.transpose(0, 1) if batched else part[None] for part in given)
-        *parts, last, context = c.to(dtype).split_with_sizes(self.sizes, 2)
-        # A learned or random `c` may hold anything, but a count or a gap below 0 would give NaN.
-        for index in self._unsigned:
-            parts[index] = parts[index].abs()
-        state = [part.unflatten(2, shape) for part, shape in zip(parts, self.shapes, strict=False)]
-        return (*state, h.to(dtype)), context + (h - last.to(h.dtype)).to(dtype)
+        h, c = given if batched else (h[:, None], c[:, None])
+        c, states, width = c.to(dtype), [], self.sizes[-1]
+        for layer in range(self.layers):
+            *parts, _, _ = c[layer].split_with_sizes(self.sizes, 1)
+            # A learned or random `c` may hold anything, but a count or gap below 0 would give NaN.
+            for index in self._unsigned:
+                parts[index] = parts[index].abs()
+            shaped = (p.view(rows, *shape) for p, shape in zip(parts, self.shapes, strict=False))
+            states.append((*shaped, h[layer].to(dtype)))
+        last, context = c[..., -2 * width : -width], c[..., -width:]
+        return states, context + (h - last.to(h.dtype)).to(dtype)
 
-    def close(self, state: State, context: Tensor | None) -> Tensor:
+    def close(self, states: list[State], context: Tensor | None) -> Tensor:
         """`c` `[layers,B,size]`."""
-        context = torch.zeros_like(state[-1]) if context is None else context
-        flat = torch.cat([*(part.flatten(2) for part in state), context], 2)
-        return flat.transpose(0, 1).contiguous()
+        flat = []
+        for layer, state in enumerate(states):
+            own = torch.zeros_like(state[-1]) if context is None else context[layer]
+            flat.append(torch.cat([*(part.flatten(1) for part in state), own], 1))
+        return flat[0][None] if len(flat) == 1 else torch.stack(flat)

@@ -1,6 +1,7 @@
 """A stack of mixers behind the call of `nn.LSTM` or `nn.GRU`."""
 
 import warnings
+from itertools import chain
 from numbers import Real
 from typing import Any, Self
 
@@ -160,61 +161,62 @@ class LaplaceRNN(LaplaceModule):
         """`forward` as the other layers have it: always batch-first, and with the state as a tuple
         of plain tensors `[B,...]`."""
         checks.tensor("x", x, "B,T,N", N=self.input_size)
-        return self._scan(x, self._start(x, state), None, dt, reset, mask)[:2]
+        y, after, _ = self._scan(x, self._unstacked(x, state), None, dt, reset, mask)
+        return y, _stacked(after)
 
-    def _start(self, x: Tensor, state: State | None) -> State:
-        """`state`, checked, or else zeros."""
-        shapes = [(x.shape[0], *shape) for shape in self._shapes.values()]
+    def _unstacked(self, x: Tensor, state: State | None) -> list[State] | None:
+        """Each layer's part of `state`, which is checked."""
         if state is None:
-            return tuple(x.new_zeros(shape, dtype=self._precision) for shape in shapes)  # type: ignore[arg-type]
+            return None
+        shapes = [(x.shape[0], *shape) for shape in self._shapes.values()]
         if isinstance(state, Tensor) or [part.shape for part in state] != shapes:
             raise ValueError(f"state is not one that this layer gave for a batch of {x.shape[0]}")
-        if state[0].dtype != self._precision:
-            raise ValueError(f"this layer's state is {self._precision}, not {state[0].dtype}")
-        self.check_device(state[0], "the state")
-        return state
+        return [tuple([part[:, index] for part in state]) for index in range(len(self.mixers))]
 
     def _scan(
         self,
         x: Tensor,
-        state: State,
+        states: list[State] | None,
         context: Tensor | None,
         dt: checks.Times | None,
         reset: Tensor | None,
         mask: Tensor | None,
-    ) -> tuple[Tensor, State, Tensor | None]:
-        """The output, the next state, and what is left of the `context` `[B,layers,hidden]`."""
+    ) -> tuple[Tensor, list[State], Tensor | None]:
+        """The output; each layer's next state, which ends in its last output; and what is left of
+        the `context` `[layers,B,hidden]`."""
+        mixers: Any = self.mixers
         self.check_device(x)
         x, gaps = gaps_in_steps(x, dt, self.dt, self._precision, mask, self.events)
         clocks = [(gaps, reset := checks.reset(x, reset))]
+        if states is None:
+            silent = x.new_zeros(x.shape[0], self.hidden_size, dtype=self._precision)
+            states = [(*mixer.initial_state(x.shape[0]), silent) for mixer in mixers]
         if not is_symbolic(x.numel()) and not x.numel():
             width = self.hidden_size * (1 + self.bidirectional)
-            return x.new_zeros(*x.shape[:2], width), state, context
+            return x.new_zeros(*x.shape[:2], width), states, context
         if self.bidirectional:
             clocks.append(_reversed(*clocks[0]))
         after = []
-        for index, (project, mixer, norm) in enumerate(
-            zip(self.inputs, self.mixers, self.norms, strict=True)
+        for index, (project, mixer, norm, state) in enumerate(
+            zip(self.inputs, mixers, self.norms, states, strict=True)
         ):
             backwards = index % len(clocks)
             if not backwards:
                 given = functional.dropout(x, self.dropout, self.training) if index else x
-            (gaps, cuts), (*memory, last) = clocks[backwards], [part[:, index] for part in state]
+            gaps, cuts = clocks[backwards]
             y = project(given.flip(1) if backwards else given)
             if context is not None:
-                own = context[:, index, None].to(y.dtype)
+                own = context[index, :, None].to(y.dtype)
                 y = y + (own if cuts is None else own * (cuts.cumsum(1) == 0)[..., None])
-            mixed, parts = mixer._scan(y, gaps, tuple(memory), cuts, False)  # type: ignore[operator]
+            mixed, parts = mixer._scan(y, gaps, mixer._start(y, state[:-1]), cuts, in_place=False)
             y = norm(y + mixed)
             if gaps is not None:
-                y = hold(y, gaps != 0, cuts, last)
+                y = hold(y, gaps != 0, cuts, state[-1])
             after.append((*parts, y[:, -1].to(self._precision)))
             x = torch.cat([x, y.flip(1)], -1) if backwards else y
         if context is not None and reset is not None:
-            context = context * ~reset.any(1)[:, None, None]
-        if len(after) == 1:  # no copy
-            return x, tuple([part[:, None] for part in after[0]]), context
-        return x, tuple(torch.stack(parts, 1) for parts in zip(*after, strict=True)), context
+            context = context * ~reset.any(1)[:, None]
+        return x, after, context
 
     def widen(self, reach: float) -> Self:
         """`LaplaceMixer.widen`, in every layer. States from before no longer fit."""
@@ -250,20 +252,27 @@ class LaplaceRNN(LaplaceModule):
         if self.stateful:
             if given is not None:
                 raise ValueError("a stateful layer holds its own state; pass none")
-            before = self._resume(x)
+            before = self._unstacked(x, self._resume(x))
         elif given is not None and self._paired:
             before, context = self._pair.open(given, x.shape[0], batched, self._precision)
         elif given is not None:
-            before = hidden.carried(given, shape)
-        y, after, context = self._scan(x, self._start(x, before), context, dt, reset, mask)
+            before = self._carried(x, hidden.carried(given, shape))
+        y, after, context = self._scan(x, before, context, dt, reset, mask)
         if self.stateful:
-            self._commit(after)
-        last = after[-1].transpose(0, 1) if batched else after[-1][0]
-        last = last.to(y.dtype, copy=True, memory_format=torch.contiguous_format)
+            self._commit(_stacked(after))
+        last = torch.stack([state[-1] for state in after])
+        shown = (last if batched else last[:, 0]).to(y.dtype, copy=True)
         if self._paired:
             memory = self._pair.close(after, context)
-            return y, (last, memory if batched else memory[:, 0])
-        return y, hidden.Hidden.of(last, after)
+            return y, (shown, memory if batched else memory[:, 0])
+        return y, hidden.Hidden.of(shown, [*chain.from_iterable(after), last.transpose(0, 1)])
+
+    def _carried(self, x: Tensor, parts: State | None) -> list[State] | None:
+        """From what a `Hidden` holds: the layers' states in a row, and then all their outputs."""
+        size = len(self._shapes)
+        if parts is None or len(parts) != 1 + size * len(self.mixers):
+            return self._unstacked(x, parts)  # as earlier releases pickled it, or else refused
+        return [parts[first : first + size] for first in range(0, len(parts) - 1, size)]
 
     def _run_packed(
         self, x: PackedSequence, state: Any, dt: Any, reset: Flags, mask: Flags
@@ -292,6 +301,12 @@ class LaplaceRNN(LaplaceModule):
         layout = f"batch_first={self.batch_first}, bidirectional={self.bidirectional}"
         layout += ', state="pair"' * self._paired
         return f"{sizes}, {layout}, dropout={self.dropout:g}, stateful={self.stateful}"
+
+
+def _stacked(states: list[State]) -> State:
+    if len(states) == 1:  # no copy
+        return tuple([part[:, None] for part in states[0]])
+    return tuple(torch.stack(parts, 1) for parts in zip(*states, strict=True))
 
 
 def _by_position(values: tuple[Any, ...]) -> tuple[Any, ...]:
