@@ -16,7 +16,13 @@ data:
   test_sizes: [400, 200, 100, 100, 100, 8]
   # Longer tests are left out. null is no limit.
   test_longest: ${oc.select:longest.${model},null}
-longest: {attention: 4096, lstm: 16384, mamba2: 16384}
+longest:
+  attention: 4096
+  lstm: 16384
+  mamba2: 16384
+  mamba2_wired: 16384
+  mixer_random: 16384
+  mixer_redrawn: 16384
 # 256 steps can be solved with a leaky write gate. Decay keeps the loss pressing until it is shut.
 training: {epochs: 4, steps_per_epoch: 500, batch_size: 8, weight_decay: 0.5, final_rate: 0.1}
 
@@ -64,7 +70,7 @@ models:
       state_size: 72
   mixer_random:
     _target_: laplace_nn.experiments.benchmarks.backbone.LanguageModel
-    learning_rate: 0.006
+    learning_rate: 0.003
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.experiments.benchmarks.starts.random_mixer

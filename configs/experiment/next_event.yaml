@@ -38,7 +38,7 @@ model: mixer
 models:
   mixer:
     _target_: laplace_nn.experiments.next_event.networks.Predictor
-    learning_rate: 0.02
+    learning_rate: 0.01
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.LaplaceMixer
@@ -66,7 +66,7 @@ models:
       _partial_: true
   gru:
     _target_: laplace_nn.experiments.next_event.networks.Predictor
-    learning_rate: 0.01
+    learning_rate: 0.02
     backbone: ${backbone}
     gap_features: true
     mixer:

@@ -31,7 +31,7 @@ model: signal
 models:
   signal:
     _target_: laplace_nn.experiments.signals.networks.SignalClassifier
-    learning_rate: 0.01
+    learning_rate: 0.03
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.SignalMixer
@@ -45,7 +45,7 @@ models:
       _partial_: true
   scale_invariant:
     _target_: laplace_nn.experiments.signals.networks.SignalClassifier
-    learning_rate: 0.01
+    learning_rate: 0.03
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.experiments.benchmarks.scale_invariant.ScaleInvariant
@@ -74,7 +74,7 @@ models:
       hidden: 22
   gru_resampled:
     _target_: laplace_nn.experiments.signals.networks.SignalClassifier
-    learning_rate: 0.01
+    learning_rate: 0.03
     backbone: ${backbone}
     resampled: true
     mixer:
@@ -93,7 +93,7 @@ models:
       hidden: 22
   mamba2:
     _target_: laplace_nn.experiments.signals.networks.SignalClassifier
-    learning_rate: 0.01
+    learning_rate: 0.03
     backbone: ${backbone}
     gap_feature: true
     mixer:
@@ -110,7 +110,7 @@ models:
       state_size: 18
   cfc:
     _target_: laplace_nn.experiments.signals.networks.SignalClassifier
-    learning_rate: 0.01
+    learning_rate: 0.03
     backbone: ${backbone}
     mixer:
       _target_: laplace_nn.experiments.signals.peers.CfC
