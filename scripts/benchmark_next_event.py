@@ -92,10 +92,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("root", type=Path)
     parser.add_argument("--seconds", type=float, default=600)
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
     chosen = parser.parse_args()
     with TemporaryDirectory() as folder:
         own = train(
-            compose("experiment=next_event", f"data.root={chosen.root}", f"output_dir={folder}")
+            compose(
+                "experiment=next_event",
+                f"data.root={chosen.root}",
+                f"output_dir={folder}",
+                *chosen.overrides,
+            )
         )
     ours = own["cpu_seconds"], own["validation"], own["test"]["log_likelihood"], "schedule"
     dataset = load(chosen.root, 256, {})

@@ -34,6 +34,8 @@ class Model(NamedTuple):
 MODELS = {
     "signal": Model("SignalMixer", COLOURS["red"], "o"),
     "no_timeline": Model("The same, no timeline", COLOURS["red"], "", line=":"),
+    "mixer_transform": Model("LaplaceMixer and F(s)"),
+    "gru_transform": Model("GRU and F(s)"),
     "mixer": Model("LaplaceMixer", COLOURS["red"], "o"),
     "mixer_random": Model("LaplaceMixer, random start", drawn=False),
     "mixer_redrawn": Model("LaplaceMixer, after apply(init)", drawn=False),

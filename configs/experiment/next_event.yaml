@@ -29,13 +29,37 @@ data:
 # 43 steps are one pass over Taxi's 1,400 training sequences.
 training:
   epochs: 4
-  steps_per_epoch: 172
+  steps_per_epoch: ${oc.select:shorter.${model},172}
   weight_decay: 0.2
   final_rate: 0.0
+# It overfits sooner.
+shorter: {mixer_transform: 86}
 
 backbone: {width: 32, layers: 1, hidden: 64, dropout: 0.1}
-model: mixer
+model: mixer_transform
 models:
+  # These two also get the encoder's F(s), as `forecast` does, and their layer starts faint.
+  mixer_transform:
+    _target_: laplace_nn.experiments.next_event.networks.Predictor
+    learning_rate: 0.01
+    backbone:
+      width: ${backbone.width}
+      layers: ${backbone.layers}
+      hidden: ${backbone.hidden}
+      dropout: ${backbone.dropout}
+      gain: 0.05
+    gap_features: true
+    transform: true
+    mixer: ${models.mixer.mixer}
+    head: ${models.mixer.head}
+  gru_transform:
+    _target_: laplace_nn.experiments.next_event.networks.Predictor
+    learning_rate: 0.02
+    backbone: ${models.mixer_transform.backbone}
+    gap_features: true
+    transform: true
+    mixer: ${models.gru.mixer}
+    head: ${models.gru.head}
   mixer:
     _target_: laplace_nn.experiments.next_event.networks.Predictor
     learning_rate: 0.01
