@@ -41,7 +41,7 @@ models:
   # These two also get the encoder's F(s), as `forecast` does, and their layer starts faint.
   mixer_transform:
     _target_: laplace_nn.experiments.next_event.networks.Predictor
-    learning_rate: 0.01
+    learning_rate: 0.02
     backbone:
       width: ${backbone.width}
       layers: ${backbone.layers}
