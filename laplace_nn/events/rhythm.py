@@ -16,7 +16,7 @@ _FLOOR = 0.05  # of the mean pace, below which no hour falls
 
 
 class Rhythm(NamedTuple):
-    """`paces` of each hour from `monday` on have a mean of 1. Without any, it is the log's clock."""
+    """`paces` of each hour from `monday` on have a mean of 1. No paces is the log's clock."""
 
     monday: float | None
     paces: list[float]

@@ -12,9 +12,9 @@ from laplace_nn.ops.track import Track
 
 SAME = 0.7  # the likeness of two inputs that show one scene; such a score is always a match
 _LOOK_ALIKE = 16  # the scene that marks chance; those that score more may be the true place
-_FEW = 0.8  # chance in a memory of two scenes; it falls with the axes along which scenes differ
+_FEW = 0.5  # chance in a memory of two scenes; it falls with the axes along which scenes differ
 _KIN = 0.3  # a still's chance among unrelated scenes, since things of a kind are alike
-_CUTS = 0.83  # the jumpiness of footage that cuts between such scenes; a walk has about 0.45
+_CUTS = 0.78  # the jumpiness of footage that cuts between such scenes; a walk has about 0.45
 _FACTOR, _MARGIN = 1.5, 0.2  # by which a still must beat chance; one foreign cue in ten then does
 _STEADY = 0.75  # a clip that wanders this much is a still with noise
 _POOL = 1024  # parts of the history, of which each offers its best moment as a look-alike
@@ -29,7 +29,7 @@ def least_score(
     # Chance moves a mean of different items less than it moves one: this is the ratio.
     wander = (weights[:, None] @ (items @ items.mT).square() @ weights[..., None]).sqrt().flatten()
     # A small memory has too few look-alikes to tell, so its own spread sets a floor.
-    kin = _KIN * (space.jumpiness / _CUTS).clamp(max=1).square() * wander
+    kin = _KIN * (space.jumpiness / _CUTS).clamp(max=1) ** 4 * wander
     floor = torch.maximum(kin, _FEW * space.narrowness) * wander
     chance = torch.maximum(_look_alike(score, space, vectors, track), floor)
     margin = _MARGIN * (wander / _STEADY).clamp(max=1)

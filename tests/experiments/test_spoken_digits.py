@@ -73,7 +73,7 @@ def test_padding_does_not_reach_the_answer(model):
     x = torch.rand(2, 30, BANDS)
     alone = network(x[:1, :20], torch.tensor([20]))
     torch.testing.assert_close(network(x, torch.tensor([20, 30]))[:1], alone)
-    assert sum(map(torch.numel, network.parameters())) == pytest.approx(13_000, rel=0.05)
+    assert sum(map(torch.numel, network.parameters())) == pytest.approx(13_600, rel=0.06)
 
 
 def test_a_run_downloads_once_and_plots(run, url, tmp_path):

@@ -126,13 +126,15 @@ def test_steps_in_place_equal_the_whole(kind):
 @pytest.mark.parametrize("reach", [None, 2**17])
 def test_the_compiled_path_and_its_pieces_equal_torchs_operators(reach, monkeypatch):
     monkeypatch.setattr("laplace_nn.layers.signal_mixer._CACHED", 2**12)
-    layer, x = SignalMixer(8, reach), torch.randn(2, 603, 8, requires_grad=True)
-    gaps, reset = torch.rand(2, 603) * (torch.rand(2, 603) > 0.1), torch.rand(2, 603) < 0.01
+    layer, x = SignalMixer(8, reach), torch.randn(2, 763, 8, requires_grad=True)
+    gaps, reset = torch.rand(2, 763) * (torch.rand(2, 763) > 0.1), torch.rand(2, 763) < 0.01
     pull, results = torch.randn_like(x), []
     for enabled in (True, False):
         monkeypatch.setattr(machine, "enabled", enabled)
-        y = layer(x, gaps, reset)
-        results.append([y, *torch.autograd.grad(y, [x, *layer.parameters()], pull)])
+        y, (leads, _) = layer.scan(x, None, gaps, reset)
+        results.append(
+            [y.detach(), leads.detach(), *torch.autograd.grad(y, [x, *layer.parameters()], pull)]
+        )
     assert all(relative_error(*pair) < 2e-3 for pair in zip(*results, strict=True))
     assert_close(results[0][0], results[1][0], atol=1e-4, rtol=1e-4)
 

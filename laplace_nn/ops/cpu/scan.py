@@ -106,7 +106,8 @@ def scan(
         sources = [_in_chunks(gaps.to(x)), *(padded(v.to(x)) for v in constants)]
         weights = _with_decays(reset, *(part.detach() for part in sources))
         if isinstance(system, Leads):
-            weights[0] = Leads.shares(weights[0][..., None] * weights[3])
+            lags = weights[0][..., None] * weights[3]
+            weights[0] = Leads.shares(lags) * (lags > 0)  # a short chunk repeats its last input
     else:
         marks = marks if gaps is None else marks * gaps
         table = round_like(lag_table(system, dt, CHUNK), x) if table is None else table
