@@ -56,8 +56,17 @@ class Design(NamedTuple):
         # or the cases that the log's end cuts short would teach that today's cases end early.
         dates = np.quantile(sequences.times, [0, 0.8])
         typical = max(np.exp(np.log(gaps).mean()), _RANGE * gaps.max())
-        times = map(float, (typical, gaps.max(), resolution, shortest, *dates))
-        return cls([*ranks.tolist(), width], *times, *Rhythm.of(sequences, monday))  # type: ignore[call-arg]
+        return cls(
+            symbols=[*ranks.tolist(), width],
+            typical=float(typical),
+            longest=float(gaps.max()),
+            resolution=float(resolution),
+            shortest=float(shortest),
+            first_date=float(dates[0]),
+            last_date=float(dates[1]),
+            monday=monday,
+            paces=Rhythm.of(sequences, monday).paces,
+        )
 
 
 class Guess(NamedTuple):

@@ -42,7 +42,7 @@ def replace_attention(
     if not isinstance(model, PreTrainedModel):
         raise TypeError(f"model must be a model of transformers, not {type(model).__name__}")
     trunk, places = _find(model)
-    settings = {"reach": reach, "heads": heads, "key_size": key_size}
+    settings: dict[str, Any] = {"reach": reach, "heads": heads, "key_size": key_size}
     # They go into config.json, which takes no number of NumPy's or torch's.
     settings = {name: v.item() if hasattr(v, "item") else v for name, v in settings.items()}
     chosen = range(len(places)) if layers is None else _numbers(layers, len(places))

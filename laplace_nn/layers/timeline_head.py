@@ -122,7 +122,7 @@ class TimelineHead(LaplaceModule):
 
 def _with_present_weights(module: nn.Module) -> Callable[[Tensor], Tensor]:
     """`module`, for a call after `forward`, when `functional_call` has put its own weights back."""
-    weights = dict(module.named_parameters())
+    weights: dict[str, Tensor] = dict(module.named_parameters())
 
     def call(x: Tensor) -> Tensor:
         if all(weights.get(name) is weight for name, weight in module.named_parameters()):
