@@ -39,8 +39,8 @@ class LaplaceRNN(LaplaceModule):
     row. After anything else it is refused.
 
     Args:
-        input_size, hidden_size, num_layers, bias, batch_first, dropout, bidirectional, device,
-            dtype: as for `nn.GRU`. Pass all but the first three by name.
+        input_size, hidden_size, num_layers: as for `nn.GRU`.
+        bias, batch_first, dropout, bidirectional, device, dtype: the same; pass them by name.
         state: `"hidden"` or `"pair"`.
         reach, heads, key_size, dt, events, stateful: as for `LaplaceMixer`.
 
