@@ -39,9 +39,9 @@ model: mixer
 models:
   mixer:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
-    learning_rate: 0.002
+    learning_rate: 0.006
     backbone: ${backbone}
-    periods: ${periods}
+    periods: null
     feature_dropout: ${dropout.feature}
     answer_dropout: ${dropout.answer}
     mixer:
@@ -49,6 +49,7 @@ models:
       _partial_: true
       dt: 6.0
       reach: 96
+      events: true
   lstm:
     _target_: laplace_nn.experiments.benchmarks.classifiers.EventClassifier
     learning_rate: 0.006

@@ -10,15 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from omegaconf import open_dict
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from laplace_nn.core import checks
 from laplace_nn.experiments import download
+from laplace_nn.experiments.benchmarks.earlier import keep_earlier_network
 from laplace_nn.experiments.benchmarks.irregular import Examples, Irregular, pack, reads_summaries
 from laplace_nn.experiments.runner import Results, Run
-from laplace_nn.experiments.training import checkpoints
 from laplace_nn.experiments.training.fit import fit
 from laplace_nn.experiments.training.learner import Batch, Batches, generator
 
@@ -126,22 +125,9 @@ def _download(url: str, folder: Path) -> None:
         read(folder, split)
 
 
-def _keep_earlier_network(run: Run) -> None:
-    """A mixer from before `events=True` was told the time by features. Its command must open it."""
-    cfg, path = run.cfg, run.folder / "checkpoints/last.ckpt"
-    if cfg.checkpoint is not None:
-        path = Path(str(cfg.checkpoint)).expanduser()
-    elif not (cfg.resume and path.exists()):
-        return
-    saved = checkpoints.read(path)["settings"]
-    same = saved["experiment"] == cfg.experiment.name and saved["model"] == cfg.model == "mixer"
-    if same and "events" in cfg.models.mixer.mixer and "events" not in saved["network"]["mixer"]:
-        run.say(f"{path} is from before events=true, so it keeps its own network.")
-        with open_dict(cfg):
-            cfg.models.mixer = saved["network"] | {"learning_rate": cfg.models.mixer.learning_rate}
-
-
 def event_mnist(run: Run) -> Results:
-    _keep_earlier_network(run)
+    path = run.cfg.checkpoint or run.folder / "checkpoints/last.ckpt"
+    if run.cfg.checkpoint is not None or (run.cfg.resume and Path(path).exists()):
+        keep_earlier_network(run, Path(str(path)).expanduser())
     model = run.cfg.models.get(run.cfg.model, {})
     return fit(run, EventMNIST, features=PIXELS if reads_summaries(model) else 1, classes=DIGITS)

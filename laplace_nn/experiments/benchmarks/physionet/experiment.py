@@ -21,6 +21,7 @@ from torchmetrics.functional.classification import binary_auroc, binary_average_
 from torchmetrics.utilities import dim_zero_cat
 
 from laplace_nn.core import checks
+from laplace_nn.experiments.benchmarks.earlier import keep_earlier_network
 from laplace_nn.experiments.benchmarks.irregular import Examples, Irregular, reads_summaries
 from laplace_nn.experiments.benchmarks.physionet import features, records
 from laplace_nn.experiments.runner import Results, Run
@@ -167,6 +168,7 @@ def _keep_earlier_defaults(run: Run, split: int) -> None:
             cfg.training.pop("keep", None)
             rate = saved["training"]["learning_rate"]
             cfg.models[cfg.model] = saved["network"] | {"learning_rate": rate}
+    keep_earlier_network(run, path)
 
 
 def _best(cfg: DictConfig, split: int) -> Path:
