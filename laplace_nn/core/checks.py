@@ -76,6 +76,16 @@ def tensor(name: str, value: Any, axes: str, **sizes: int | None) -> None:
         )
 
 
+def broadcasts(name: str, value: Tensor, shape: Sequence[int]) -> Tensor:
+    """`value`, which broadcasts against `shape`."""
+    sizes = zip(reversed(value.shape), reversed(shape), strict=False)
+    if any(own != other and own != 1 and other != 1 for own, other in sizes):
+        raise ValueError(
+            f"{name} has shape {list(value.shape)}, which does not broadcast against {list(shape)}"
+        )
+    return value
+
+
 def steps(x: Tensor, dt: Times | None, *, wait: bool = False) -> tuple[Tensor, Tensor | None]:
     """`x` with its padding zeroed, and `dt` as `[B,T]`. One number or `[T]` serves every row."""
     if dt is None:

@@ -228,13 +228,7 @@ class NextEvent:
         return self._fitting(name, (time / self._unit).clamp(max=1e30))
 
     def _fitting(self, name: str, value: Tensor) -> Tensor:
-        sizes = zip(reversed(value.shape), reversed(self.batch_shape), strict=False)
-        if any(own != other and own != 1 and other != 1 for own, other in sizes):
-            raise ValueError(
-                f"{name} has shape {list(value.shape)}, which does not broadcast against "
-                f"{list(self.batch_shape)}"
-            )
-        return value
+        return checks.broadcasts(name, value, self.batch_shape)
 
     def __repr__(self) -> str:
         return f"NextEvent(batch_shape={list(self.batch_shape)}, n_events={self._logits.shape[-1]})"

@@ -107,13 +107,7 @@ class TimelineHead(LaplaceModule):
                 "prior must be a floating-point tensor of logits; for a mask of the events that "
                 "can come, pass mask.float().log()"
             )
-        sizes = zip(reversed(prior.shape), reversed(logits.shape), strict=False)
-        if any(own != other and own != 1 and other != 1 for own, other in sizes):
-            raise ValueError(
-                f"prior has shape {list(prior.shape)}, which does not broadcast against "
-                f"{list(logits.shape)}"
-            )
-        return prior
+        return checks.broadcasts("prior", prior, logits.shape)
 
     def extra_repr(self) -> str:
         times = f"shortest={self.shortest:g}, longest={self.longest:g}"
