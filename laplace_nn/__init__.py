@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+__version__ = "0.3.0"
+
 # A name is imported when first used, so that `laplace-nn --help` need not wait for torch.
 _MODULES = {
     "AssociativeMemory": "layers.associative_memory",

@@ -4,11 +4,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
+from laplace_nn import __version__
 from laplace_nn.cli.errors import describe
 from laplace_nn.cli.forecast import forecast
 from laplace_nn.cli.forget import forget
@@ -31,7 +31,7 @@ app.command()(run)
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"laplace-nn {version('laplace-nn')}")
+        print(f"laplace-nn {__version__}")
         raise typer.Exit
 
 

@@ -107,7 +107,7 @@ def _identify(path: Path, file: BinaryIO) -> ImageFile.ImageFile:
         if name in FORMATS and accept and accept(head) is True
     ]
     if head[4:12] in HEIF_BRANDS:
-        from pillow_heif import HeifImageFile
+        from pi_heif import HeifImageFile
 
         openers.append(HeifImageFile)
     for opener in openers:

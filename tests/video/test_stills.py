@@ -1,4 +1,5 @@
 import io
+import sys
 
 import numpy as np
 import pytest
@@ -69,15 +70,17 @@ def test_every_orientation_agrees_with_pillow(tmp_path, name, orientation):
     assert np.array_equal(image, ImageOps.exif_transpose(tagged))
 
 
-def test_heic_is_upright_alone_and_in_a_folder(tmp_path):
+def test_heic_is_upright_alone_and_in_a_folder(tmp_path, monkeypatch):
     exif = Image.Exif()
     exif[0x0112] = 6
     from_pillow(quadrants()).save(tmp_path / "IMG_1.HEIC", exif=exif.tobytes(), quality=90)
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)  # only the tests have it
     for path in (tmp_path / "IMG_1.HEIC", tmp_path):
         (frame,) = read_frames(path)
         assert frame.image.size == (64, 96)
         expected = corners(quadrants())[[2, 0, 3, 1]]
         np.testing.assert_allclose(corners(frame.image), expected, atol=6)
+    assert "HEIF" not in Image.OPEN
 
 
 @pytest.mark.filterwarnings("error")

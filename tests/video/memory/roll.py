@@ -7,7 +7,7 @@ import av
 import numpy as np
 from PIL import Image
 from PIL.ExifTags import IFD, Base
-from pillow_heif import register_heif_opener
+from pillow_heif import from_pillow
 
 from tests.video import media
 
@@ -19,7 +19,6 @@ def view(seed):
 
 
 def photo(path, picture, taken=None, gps=None, model=None, **tags):
-    register_heif_opener()
     path.parent.mkdir(parents=True, exist_ok=True)
     exif = Image.Exif()
     tags |= {"DateTimeOriginal": taken} if taken else {}
@@ -28,7 +27,11 @@ def photo(path, picture, taken=None, gps=None, model=None, **tags):
         exif[Base.Model] = model
     if gps:
         exif[IFD.GPSInfo] = gps
-    (view(picture) if isinstance(picture, int) else picture).save(path, exif=exif.tobytes())
+    image = view(picture) if isinstance(picture, int) else picture
+    # Registering pillow-heif would let it read too, which users' installations cannot.
+    (from_pillow(image) if path.suffix.lower() == ".heic" else image).save(
+        path, exif=exif.tobytes()
+    )
     return path
 
 
