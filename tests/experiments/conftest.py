@@ -1,17 +1,23 @@
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+from threading import Thread
+
 import pytest
 
 from laplace_nn.experiments.launch import compose
 from laplace_nn.experiments.runner import Run, train
 
 
-@pytest.fixture(scope="session")
-def _shared_cache(tmp_path_factory):
-    return tmp_path_factory.mktemp("cache")
-
-
-@pytest.fixture(autouse=True)
-def _cache(_shared_cache, monkeypatch):
-    monkeypatch.setenv("LAPLACE_NN_CACHE", str(_shared_cache))
+@pytest.fixture
+def served(tmp_path, cache_folder, monkeypatch):
+    """An empty folder, and its local address. The cache is empty too."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    (folder := tmp_path / "served").mkdir()
+    handler = partial(SimpleHTTPRequestHandler, directory=folder)
+    with HTTPServer(("127.0.0.1", 0), handler) as server:
+        Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield folder, f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
 
 
 @pytest.fixture

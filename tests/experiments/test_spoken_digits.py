@@ -1,14 +1,12 @@
 import shutil
 import wave
-from functools import partial
-from http.server import HTTPServer, SimpleHTTPRequestHandler
-from threading import Thread
 from zipfile import ZipFile
 
 import pytest
 import torch
 from hydra.utils import instantiate
 
+from laplace_nn.experiments import download
 from laplace_nn.experiments.launch import compose
 from laplace_nn.experiments.spoken_digits import recordings
 from laplace_nn.experiments.spoken_digits.features import BANDS, retime, spectrogram
@@ -39,16 +37,10 @@ def folder(tmp_path):
 
 
 @pytest.fixture
-def url(folder, cache_folder, monkeypatch):
-    """The address of `folder` as a zip file, on this machine."""
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    served = folder.parents[1]
-    shutil.make_archive(served / "digits", "zip", served, "dataset")
-    handler = partial(SimpleHTTPRequestHandler, directory=served)
-    with HTTPServer(("127.0.0.1", 0), handler) as server:
-        Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}/digits.zip"
-        server.shutdown()
+def url(folder, served):
+    """The address of `folder` as a zip file."""
+    shutil.make_archive(served[0] / "digits", "zip", folder.parents[1], "dataset")
+    return f"{served[1]}/digits.zip"
 
 
 @pytest.mark.parametrize("speed", [0.25, 0.4, 2.5, 4])
@@ -80,7 +72,7 @@ def test_a_run_downloads_once_and_plots(run, url, tmp_path):
     results = run("experiment=spoken_digits", f"data.url={url}", *QUICK, figures=True)
     assert {"frames/0.25x", "frames/1x", "sound/4x"} <= results["test"].keys()
     assert (tmp_path / "out/speeds.png").stat().st_size
-    (tmp_path / "digits.zip").unlink()
+    (tmp_path / "served/digits.zip").unlink()
     splits = recordings.load(recordings.locate(None, url))
     assert {name: len(each) for name, each in splits.items()} == {
         "train": 4,
@@ -90,7 +82,7 @@ def test_a_run_downloads_once_and_plots(run, url, tmp_path):
 
 
 def test_a_download_is_unpacked_by_bare_names(url, tmp_path):
-    with ZipFile(tmp_path / "digits.zip", "a") as archive:
+    with ZipFile(tmp_path / "served/digits.zip", "a") as archive:
         archive.writestr("../../3_bo_0.wav", archive.read("dataset/recordings/0_ann_4.wav"))
     kept = recordings.locate(None, url)
     assert list(tmp_path.rglob("3_bo_0.wav")) == [kept / "3_bo_0.wav"]
@@ -98,16 +90,24 @@ def test_a_download_is_unpacked_by_bare_names(url, tmp_path):
 
 @pytest.mark.parametrize("damage", ["absent", "cut", "empty"])
 def test_a_failed_download_leaves_nothing(url, tmp_path, damage):
-    path = tmp_path / "digits.zip"
+    path = tmp_path / "served/digits.zip"
     if damage == "absent":
         path.unlink()
     elif damage == "cut":
         path.write_bytes(path.read_bytes()[:500])
     else:
         ZipFile(path, "w").close()
-    with pytest.raises(OSError, match=r"cannot download .* data\.root=FOLDER"):
+    with pytest.raises(OSError, match=rf"cannot download {url} \(.* data\.root=FOLDER"):
         recordings.locate(None, url)
     assert not any(path.is_dir() for path in (tmp_path / "cache").iterdir())
+
+
+def test_a_download_has_a_size_limit_packed_and_unpacked(url, monkeypatch):
+    with pytest.raises(OSError, match="has more than 0 MB"):
+        download.fetch(url, 100)
+    monkeypatch.setattr(download, "LARGEST", 100)
+    with pytest.raises(OSError, match="unpacks to more than 0 MB"):
+        recordings.locate(None, url)
 
 
 @pytest.mark.parametrize(

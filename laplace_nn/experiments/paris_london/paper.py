@@ -2,12 +2,9 @@
 
 import hashlib
 from collections.abc import Mapping
-from http.client import HTTPException
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 from urllib.parse import quote
-from urllib.request import urlopen
 
 import av
 import numpy as np
@@ -15,12 +12,12 @@ import torch
 from PIL import Image
 from torch.nn.functional import normalize
 
+from laplace_nn.experiments import download
 from laplace_nn.experiments.paris_london.rendered import other_views
 from laplace_nn.experiments.paris_london.trip import FILLER_FRAMES, Clip, Trip, edit
 from laplace_nn.video import FrameEncoder
 from laplace_nn.video.cache import default_folder
 
-_TIMEOUT_SECONDS = 30
 _LARGEST_FILE = 100 * 2**20  # GitHub's own limit.
 
 
@@ -55,21 +52,13 @@ class PaperFootage:
             if blob_hash(path.read_bytes()) != expected:
                 raise ValueError(f"{str(path)!r} has the wrong hash: delete it to download it anew")
             return path
-        try:
-            with urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
-                content = response.read(_LARGEST_FILE)
-        except (OSError, HTTPException) as error:
-            raise OSError(
-                f"cannot download {url} ({getattr(error, 'reason', error)}): put the file into "
-                f"{str(self.root)!r} yourself, or use data=rendered"
-            ) from error
+        advice = f"put the file into {str(self.root)!r} yourself, or use data=rendered"
+        with download.explained(url, advice):
+            content = download.fetch(url, _LARGEST_FILE)
         if (found := blob_hash(content)) != expected:
             raise ValueError(f"{url} has the hash {found} instead of {expected}; it was not kept")
-        self.root.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=self.root) as drafts:
-            draft = Path(drafts, "clip")
+        with download.drafted(path) as draft:
             draft.write_bytes(content)
-            draft.replace(path)
         return path
 
 

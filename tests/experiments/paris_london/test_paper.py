@@ -1,10 +1,7 @@
-"""data=paper, against a server on this machine."""
+"""data=paper, against a local server."""
 
 import shutil
 import subprocess
-from functools import partial
-from http.server import HTTPServer, SimpleHTTPRequestHandler
-from threading import Thread
 
 import pytest
 
@@ -16,55 +13,41 @@ from laplace_nn.experiments.paris_london.rendered import write_video
 CLIPS = compose("data=paper").data.clips
 
 
-@pytest.fixture
-def host(tmp_path, monkeypatch):
-    """The folder that is served, and its address."""
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    folder = tmp_path / "served"
-    folder.mkdir()
-    with HTTPServer(
-        ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder)
-    ) as server:
-        Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        yield folder, f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
-
-
 def git_hash(path):
     return subprocess.check_output(["git", "hash-object", path], text=True).strip()
 
 
-def test_the_papers_setting_downloads_once_and_recalls(run, host, tmp_path):
-    served, url = host
+def test_the_papers_setting_downloads_once_and_recalls(run, served, tmp_path):
+    folder, url = served
     overrides = [f"data.url={url}", f"data.root={tmp_path / 'kept'}"]
     for scene, clip in CLIPS.items():
         if scene == "hotel":
             frames = [scenes.hotel(step / 30) for step in range(31)]
         else:
             frames = scenes.pan(scenes.skyline(scene), 30)
-        write_video(served / clip.file, frames, fps=30)
-        overrides.append(f"data.clips.{scene}.sha1='{git_hash(served / clip.file)}'")
+        write_video(folder / clip.file, frames, fps=30)
+        overrides.append(f"data.clips.{scene}.sha1='{git_hash(folder / clip.file)}'")
     overrides += ["experiment=paris_london_clip", "encoder=thumbnail", "labels.kind=images"]
     results = run(*overrides, "centre=true")
     assert (results["data"], results["frames"]) == ("paper", 990)
     for city in ("paris", "london"):
         assert results["probabilities"][city][city] > 0.5
-    shutil.rmtree(served)
+    shutil.rmtree(folder)
     assert run(*overrides, "centre=true") == results
 
 
-def test_a_failed_or_wrong_download_is_not_kept(host, tmp_path):
-    served, url = host
+def test_a_failed_or_wrong_download_is_not_kept(served, tmp_path):
+    folder, url = served
     kept, name = tmp_path / "kept", CLIPS.hotel.file
     source = PaperFootage(kept, url, CLIPS)
     with pytest.raises(OSError, match=f"cannot download {url}/{name}"):
         source.fetch("hotel")
-    (served / name).write_text("something else")
+    (folder / name).write_text("something else")
     with pytest.raises(ValueError, match=f"instead of {CLIPS.hotel.sha1}"):
         source.fetch("hotel")
     assert not kept.exists()
 
-    shutil.copytree(served, kept)
+    shutil.copytree(folder, kept)
     with pytest.raises(ValueError, match="wrong hash"):
         source.fetch("hotel")
     assert (kept / name).read_text() == "something else"
