@@ -1,6 +1,5 @@
 """The network behind a forecast, and how it is trained."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from laplace_nn import LaplaceEncoder, LaplaceMixer, TimelineHead, Timescales
+from laplace_nn.core.schedule import warm_cosine
 
 WINDOW = 128  # events; a longer case is read in pieces
 _PAST = Timescales(1, 64, 4, order=1)  # in events
@@ -104,8 +104,7 @@ def train(
         scores = (
             torch.where(wait.isnan(), what, future.log_prob(target, drawn)) + (_WHAT - 1) * what
         )
-        pace = min(1, 20 * (step + 1) / total) * (1 + math.cos(math.pi * step / total)) / 2
-        optimiser.param_groups[0]["lr"] = _RATE * pace
+        optimiser.param_groups[0]["lr"] = _RATE * warm_cosine(step, total)
         optimiser.zero_grad()
         (-scores.sum() / size).backward()
         nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True)

@@ -15,7 +15,6 @@ from torch.nn.functional import cross_entropy
 
 from laplace_nn.core import checks
 from laplace_nn.experiments import download
-from laplace_nn.experiments.benchmarks.earlier import keep_earlier_network
 from laplace_nn.experiments.benchmarks.irregular import Examples, Irregular, pack, reads_summaries
 from laplace_nn.experiments.runner import Results, Run
 from laplace_nn.experiments.training.fit import fit
@@ -126,8 +125,6 @@ def _download(url: str, folder: Path) -> None:
 
 
 def event_mnist(run: Run) -> Results:
-    path = run.cfg.checkpoint or run.folder / "checkpoints/last.ckpt"
-    if run.cfg.checkpoint is not None or (run.cfg.resume and Path(path).exists()):
-        keep_earlier_network(run, Path(str(path)).expanduser())
     model = run.cfg.models.get(run.cfg.model, {})
-    return fit(run, EventMNIST, features=PIXELS if reads_summaries(model) else 1, classes=DIGITS)
+    features = PIXELS if reads_summaries(model) else 1
+    return fit(run, EventMNIST, ("network.mixer.events",), features=features, classes=DIGITS)

@@ -1,16 +1,17 @@
 """How every model of a benchmark is trained: as nanoGPT does it."""
 
-import math
 from functools import partial
 from typing import Any
 
 import torch
 from torch.optim.lr_scheduler import LambdaLR
 
+from laplace_nn.core.schedule import warm_cosine
 from laplace_nn.experiments.training.learner import Learner
 
 _BETAS = (0.9, 0.99)
-_WARM_UP = 0.05  # of all steps
+
+pace = partial(warm_cosine, in_turn=True)
 
 
 class Benchmark(Learner):
@@ -35,11 +36,3 @@ class Benchmark(Learner):
 
     def teardown(self, stage: str) -> None:
         torch.set_flush_denormal(False)
-
-
-def pace(step: int, total: int, final: float) -> float:
-    """The learning rate at `step`, over its peak."""
-    warm = _WARM_UP * total
-    if step < warm:
-        return min(1, (step + 1) / warm)
-    return final + (1 - final) * (1 + math.cos(math.pi * (step - warm) / (total - warm))) / 2

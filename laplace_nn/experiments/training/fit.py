@@ -8,12 +8,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from hydra.utils import instantiate
 from matplotlib.figure import Figure
-from omegaconf import OmegaConf
+from omegaconf import OmegaConf, open_dict
 
 from laplace_nn.experiments import termination
 from laplace_nn.experiments.runner import Results, Run
 from laplace_nn.experiments.style import new_figure
-from laplace_nn.experiments.training.checkpoints import Keeper, read, require_same
+from laplace_nn.experiments.training.checkpoints import Keeper, leaves, read, require_same
 from laplace_nn.experiments.training.learner import Learner, progress
 
 _NEEDED = {
@@ -22,17 +22,31 @@ _NEEDED = {
 }
 
 
-def fit(run: Run, kind: Callable[..., Learner], **sizes: Any) -> Results:
-    """Run the config's `model` as a `kind`. `sizes` are further arguments of its network."""
-    cfg, settings = run.cfg, _settings(run)
+def fit(
+    run: Run, kind: Callable[..., Learner], newer: tuple[str, ...] = (), **sizes: Any
+) -> Results:
+    """Run the config's `model` as a `kind`.
+
+    Args:
+        newer: dotted settings that came with new defaults. A checkpoint that lacks one keeps its
+            own network and goes without it, so that the command which made it still opens it.
+        sizes: further arguments of the network, each a value or a function of the settings.
+    """
+    cfg, settings, keeper = run.cfg, _settings(run), Keeper(run)
     for key in ("resume", "test"):
         if not isinstance(cfg[key], bool):
             raise ValueError(f"{key} must be true or false, not {cfg[key]!r}")
     for key, needed in _NEEDED.items():
         if cfg.trainer.get(key) in (False, 0):
             raise ValueError(f"trainer.{key} cannot be turned off: {needed}")
+    if path := _to_open(run, keeper.last):
+        saved = read(path)
+        settings = _as_then(run, path, saved["settings"], settings, newer)
+    sizes = {key: size(settings) if callable(size) else size for key, size in sizes.items()}
     learner = kind(instantiate(settings["network"], _convert_="all", **sizes), settings)
-    keeper = Keeper(run)
+    if path:
+        fixed = "experiment", "model", "network", *learner.shaping
+        require_same(path, saved["settings"], settings, tuple(settings) if cfg.resume else fixed)
     trainer = run.trainer(
         max_epochs=learner.epochs,
         gradient_clip_val=cfg.training.clip,
@@ -46,7 +60,7 @@ def fit(run: Run, kind: Callable[..., Learner], **sizes: Any) -> Results:
     if in_sweep and trainer.world_size > 1:  # each new process would start the whole sweep
         raise ValueError("a multirun cannot use several processes a job; start the jobs one by one")
     if cfg.checkpoint is None:
-        trainer.fit(learner, ckpt_path=_resume_from(run, keeper.last, settings), weights_only=True)
+        trainer.fit(learner, ckpt_path=path, weights_only=True)
         if keeper.signalled:
             termination.stop()
         if learner.unscored:  # The trainer's settings skipped the last validation.
@@ -56,12 +70,7 @@ def fit(run: Run, kind: Callable[..., Learner], **sizes: Any) -> Results:
         history, cpu_seconds = learner.history, learner.cpu_seconds
         best = read(keeper.best)
     else:
-        if cfg.resume:
-            raise ValueError("checkpoint= only evaluates; resume=true needs only output_dir")
-        path = Path(str(cfg.checkpoint)).expanduser()
-        best = read(path)
-        fixed = "experiment", "model", "network", *learner.shaping
-        require_same(path, best["settings"], settings, fixed)
+        best = saved
         history, cpu_seconds = best["history"], progress(best)["cpu_seconds"]
     learner.load_state_dict(best["state_dict"])
     (validation,) = trainer.validate(learner, verbose=False)[0].values()
@@ -97,7 +106,12 @@ def _settings(run: Run) -> dict[str, Any]:
     return {"experiment": cfg["experiment"]["name"], "network": network, **shared}
 
 
-def _resume_from(run: Run, last: Path, settings: dict[str, Any]) -> Path | None:
+def _to_open(run: Run, last: Path) -> Path | None:
+    """The checkpoint to evaluate, or the one to resume from."""
+    if run.cfg.checkpoint is not None:
+        if run.cfg.resume:
+            raise ValueError("checkpoint= only evaluates; resume=true needs only output_dir")
+        return Path(str(run.cfg.checkpoint)).expanduser()
     if not last.exists():
         if run.cfg.resume:
             run.say(f"There is no checkpoint in {last.parent} yet; starting from the beginning.")
@@ -107,8 +121,25 @@ def _resume_from(run: Run, last: Path, settings: dict[str, Any]) -> Path | None:
             f"{str(last.parent)!r} holds an earlier run: continue it with resume=true, "
             "or choose another output_dir"
         )
-    require_same(last, read(last)["settings"], settings, tuple(settings))
     return last
+
+
+def _as_then(
+    run: Run, path: Path, saved: dict[str, Any], asked: dict[str, Any], newer: tuple[str, ...]
+) -> dict[str, Any]:
+    """The settings, and the config, without those of `newer` that came after the checkpoint."""
+    added = dict(leaves(asked)).keys() - dict(leaves(saved))
+    later = [name for name in newer if name in added]
+    if not later or any(saved[key] != asked[key] for key in ("experiment", "model")):
+        return asked
+    run.say(f"{path} is from before {later[0]}, so it keeps its own settings.")
+    with open_dict(cfg := run.cfg):
+        rate = saved["training"]["learning_rate"]
+        cfg.models[cfg.model] = saved["network"] | {"learning_rate": rate}
+        for section, _, key in (name.partition(".") for name in later):
+            if section != "network":
+                del cfg[section][key]
+    return _settings(run)
 
 
 def _learning_curve(history: list[dict[str, float]], metric: str, model: str) -> Figure:

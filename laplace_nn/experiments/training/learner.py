@@ -4,7 +4,6 @@ A batch follows from the seed and its number alone, and each process takes its s
 So neither a restart nor the number of processes changes what the model sees.
 """
 
-import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -20,11 +19,11 @@ from torch.utils.data import DataLoader, IterableDataset
 from torchmetrics import MeanMetric, Metric
 
 from laplace_nn.core import checks
+from laplace_nn.core.schedule import warm_cosine
 
 Batch = tuple[Tensor, ...]  # each `[B,...]`
 Batches = Callable[[], Iterator[Batch]]
 
-_WARM_UP = 0.05  # of all steps
 _SPLITS = ("train", "validation", "test")
 
 
@@ -126,7 +125,8 @@ class Learner(LightningModule, ABC):
         optimizer = torch.optim.AdamW(
             self.parameters(), self.learning_rate, weight_decay=decay, foreach=True
         )
-        schedule = LambdaLR(optimizer, partial(_pace, total=self.epochs * self.steps_per_epoch))
+        total = self.epochs * self.steps_per_epoch
+        schedule = LambdaLR(optimizer, partial(warm_cosine, total=total))
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def on_train_start(self) -> None:
@@ -242,7 +242,3 @@ class _Share(IterableDataset[Batch]):
 
     def __iter__(self) -> Iterator[Batch]:
         return (tuple(part[self.rows] for part in batch) for batch in self.batches())
-
-
-def _pace(step: int, total: int) -> float:
-    return min(1, (step + 1) / (_WARM_UP * total)) * (1 + math.cos(math.pi * step / total)) / 2

@@ -175,11 +175,16 @@ def test_a_checkpoint_of_another_shape_is_refused_by_name(run, urls, tmp_path, c
 @pytest.mark.parametrize("way", ["checkpoint", "resume"])
 def test_a_released_run_opens_by_its_command_although_the_defaults_moved(run, urls, tmp_path, way):
     shutil.copytree(STORED, tmp_path / "out")
-    typed = *QUICK, "data.splits=[1]", "training.members=2"
-    typed += (f"checkpoint={STORED}" if way == "checkpoint" else "resume=true",)
+    typed = *QUICK, "training.members=2"
+    typed += (
+        ("data.splits=[1]", f"checkpoint={STORED}") if way == "checkpoint" else ("resume=true",)
+    )
     now = run(*typed, f"data.root={records.locate(None, *urls)}")
     then = json.loads((STORED / "results.json").read_text())
-    assert now["test"] == pytest.approx(then["test"])
+    assert now["splits"]["1"]["test"] == pytest.approx(then["test"])
+    assert {split["parameters"] for split in now["splits"].values()} == {then["parameters"]}
+    saved, released = (OmegaConf.load(each / "config.yaml") for each in (tmp_path / "out", STORED))
+    assert "summaries" not in saved.data and saved.training == released.training
     assert now["splits"]["1"]["history"] == then["splits"]["1"]["history"]
 
 

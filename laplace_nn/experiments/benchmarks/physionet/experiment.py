@@ -3,7 +3,7 @@
 A model is `training.members` networks, each with its own start and loss, whose logits are averaged.
 """
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from hydra.utils import instantiate
 from lightning import seed_everything
-from omegaconf import DictConfig, open_dict
+from omegaconf import open_dict
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 from torchmetrics import Metric
@@ -21,15 +21,14 @@ from torchmetrics.functional.classification import binary_auroc, binary_average_
 from torchmetrics.utilities import dim_zero_cat
 
 from laplace_nn.core import checks
-from laplace_nn.experiments.benchmarks.earlier import keep_earlier_network
 from laplace_nn.experiments.benchmarks.irregular import Examples, Irregular, reads_summaries
 from laplace_nn.experiments.benchmarks.physionet import features, records
 from laplace_nn.experiments.runner import Results, Run
-from laplace_nn.experiments.training.checkpoints import read
 from laplace_nn.experiments.training.fit import fit
 from laplace_nn.experiments.training.learner import Batch, Batches, generator
 
 _LEAST_SPREAD = 0.5  # so that standardising does not blow up a rare variable
+_NEWER = "data.summaries", "training.keep", "network.mixer.events"
 
 
 class Area(Metric):
@@ -64,7 +63,7 @@ class PhysioNet(Irregular):
 
     def __init__(self, network: nn.Module, settings: dict[str, Any], stays: records.Stays) -> None:
         members = checks.count("training.members", settings["training"]["members"])
-        sizes = _sizes(settings["network"], settings["data"])
+        sizes = {"features": _features(settings), "classes": 1}
         others = (
             instantiate(settings["network"], _convert_="all", **sizes) for _ in range(members - 1)
         )
@@ -126,10 +125,9 @@ def _summarised(data: Mapping[str, Any]) -> bool:
     return summarised
 
 
-def _sizes(model: Container[str], data: Mapping[str, Any]) -> dict[str, int]:
-    in_step = features.step_features(_summarised(data))
-    size = features.SUMMARY_FEATURES if reads_summaries(model) else in_step
-    return {"features": size, "classes": 1}
+def _features(settings: Mapping[str, Any]) -> int:
+    in_step = features.step_features(_summarised(settings["data"]))
+    return features.SUMMARY_FEATURES if reads_summaries(settings["network"]) else in_step
 
 
 def physionet(run: Run) -> Results:
@@ -137,7 +135,6 @@ def physionet(run: Run) -> Results:
     splits = [checks.count("each of data.splits", split) for split in data.splits]
     if not splits or max(splits) > records.SPLITS or len(set(splits)) < len(splits):
         raise ValueError(f"data.splits must list some of 1 to {records.SPLITS}; got {splits}")
-    _keep_earlier_defaults(run, splits[0])
     stays = records.load(records.locate(data.root, data.url, data.splits_url))
     runs = {str(split): _fit_split(run, split, stays) for split in splits}
     each = list(runs.values())
@@ -152,43 +149,23 @@ def physionet(run: Run) -> Results:
     return results | {"splits": runs}
 
 
-def _keep_earlier_defaults(run: Run, split: int) -> None:
-    """A run from before `data.summaries` had other defaults. Its command must still open it."""
-    cfg, path = run.cfg, run.folder / f"split{split}/checkpoints/last.ckpt"
-    if cfg.checkpoint is not None:
-        path = _best(cfg, split)
-    elif not (cfg.resume and path.exists()):
-        return
-    saved = read(path)["settings"]
-    same = (saved["experiment"], saved["model"]) == (cfg.experiment.name, cfg.model)
-    if same and "summaries" in cfg.data and "summaries" not in saved["data"]:
-        run.say(f"{path} is from before data.summaries, so it keeps its own settings.")
-        with open_dict(cfg):
-            del cfg.data["summaries"]
-            cfg.training.pop("keep", None)
-            rate = saved["training"]["learning_rate"]
-            cfg.models[cfg.model] = saved["network"] | {"learning_rate": rate}
-    keep_earlier_network(run, path)
-
-
-def _best(cfg: DictConfig, split: int) -> Path:
-    """`checkpoint` is the `output_dir` of an earlier run."""
-    return Path(str(cfg.checkpoint), f"split{split}/checkpoints/best.ckpt").expanduser()
-
-
 def _fit_split(whole: Run, split: int, stays: records.Stays) -> Results:
     """Train in a folder of the split's own."""
     cfg = deepcopy(whole.cfg)
     with open_dict(cfg):
         cfg.output_dir, cfg.data.split = str(whole.folder / f"split{split}"), split
         del cfg.data["splits"]
-        if cfg.checkpoint is not None:
-            cfg.checkpoint = str(_best(cfg, split))
+        if cfg.checkpoint is not None:  # the `output_dir` of an earlier run
+            cfg.checkpoint = str(Path(str(cfg.checkpoint), f"split{split}/checkpoints/best.ckpt"))
     seed_everything(cfg.seed, verbose=False)  # whichever splits came before
     run = Run(cfg)
     run.say(f"Split {split}")
     try:
-        sizes = _sizes(cfg.models.get(cfg.model, {}), cfg.data)
-        return fit(run, partial(PhysioNet, stays=stays), **sizes)
+        results = fit(run, partial(PhysioNet, stays=stays), _NEWER, features=_features, classes=1)
     finally:
         run.logger.finalize("finished")
+    with open_dict(whole.cfg):  # What an old checkpoint settled holds for the other splits too.
+        whole.cfg.models, whole.cfg.training = cfg.models, cfg.training
+        if "summaries" not in cfg.data:
+            whole.cfg.data.pop("summaries", None)
+    return results
