@@ -1,5 +1,6 @@
 """`laplace-nn forecast`."""
 
+import os
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone
 from pathlib import Path
@@ -89,6 +90,10 @@ def forecast(
     from laplace_nn.events.options import READING, respell, respelled_errors
     from laplace_nn.events.report import report
 
+    if save is not None:
+        with saved.claimed(save) as target:  # to fail before the work
+            if picture is not None and picture.resolve() == target:
+                raise ValueError("--plot and --save must be two files")
     with respelled_errors(_flag):
         if saved.is_saved(file.expanduser()):
             if used := [
@@ -125,13 +130,21 @@ def _picture(given: Path | None) -> Path | None:
     """Fail before the work."""
     if given is None:
         return None
-    path = given.expanduser()
+    path = Path(os.path.expanduser(given))  # noqa: PTH111 ("~x" must not raise)
     if path.suffix.lower() not in (".png", ".svg", ".pdf") or path.is_dir():
         raise ValueError(
             f"--plot must be a file that ends in .png, .svg or .pdf, not {str(path)!r}"
         )
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {str(path)!r}: its folder does not exist")
+    real = path.resolve()
+    is_new = not real.exists()
+    try:
+        os.close(os.open(real, os.O_WRONLY | os.O_CREAT, 0o666))
+    except OSError as error:
+        raise OSError(f"cannot write {str(path)!r}: {error.strerror}") from error
+    if is_new:
+        real.unlink()
     return path
 
 

@@ -45,12 +45,7 @@ class Design(NamedTuple):
         ranks = (-counts).argsort(kind="stable").argsort().clip(max=width - 1)
         gaps = sequences.gaps()
         gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
-        whole = (
-            step
-            for step in _STEPS
-            if (abs(gaps / step - (gaps / step).round()) < 1e-3).all() and step < 2 * gaps.min()
-        )
-        resolution = next(whole, 0.0)
+        resolution = _rounding(gaps)
         shortest = max(resolution / 4, np.quantile(gaps, 0.01) / 64, _RANGE * gaps.max())
         # Processes drift, so the date counts too. But the latest fifth of the dates count as one,
         # or the cases that the log's end cuts short would teach that today's cases end early.
@@ -86,8 +81,8 @@ class HistoryModel:
         monday: float | None,
         learned: tuple[Design, Mapping[str, Tensor]] | None = None,
     ) -> None:
-        self.sequences, self.successors = sequences, Successors(sequences)
-        recent = latest(sequences)
+        self.sequences, recent = sequences, latest(sequences)
+        self.successors = Successors(sequences, whole=len(sequences.events) < _FEWEST_EVENTS)
         self.design = design = Design.of(recent, monday) if learned is None else learned[0]
         self.symbols, self.network = np.array(design.symbols), None
         self.rhythm = Rhythm(design.monday, design.paces)
@@ -113,9 +108,9 @@ class HistoryModel:
         table, last = self.successors, case.events[-1]
         kept = table.probability[last] > 0
         targets, counted = table.targets[last][kept], table.probability[last][kept]
-        is_end = targets == case.end
+        is_end, (earliest, slack) = targets == case.end, self._earliest(case.times[-1], elapsed)
         if self.network is None:
-            left, waits = self._counted(last, targets, elapsed, shares)
+            left, waits = self._counted(last, targets, max(0, earliest - slack), shares)
             probability = counted
         else:
             inputs = self._inputs(case.only(slice(-network.WINDOW, None)))
@@ -125,7 +120,8 @@ class HistoryModel:
                 counted * (future.logits - inputs.prior[-1])[symbols].double().exp().numpy()
             )
             kinds, last_time = torch.tensor(symbols), case.times[-1:]
-            since = self.rhythm.worked(last_time, elapsed).item() / self.design.typical
+            since = max(0, self.rhythm.worked(last_time, earliest).item() - slack)
+            since /= self.design.typical
             # That tail has no memory, and float32 would lose a wait beside so long a silence.
             near = min(since, _SILENCE * self.design.longest / self.design.typical)
             left = future.log_survival(near, kinds).double().numpy()
@@ -133,7 +129,7 @@ class HistoryModel:
                 left[:] = -np.inf
             found = future.given_none_by(near).quantile(torch.tensor(shares)[:, None], kinds)
             found = found.T.double() + (since - near)
-            waits = np.maximum(self._as_logged(found, last_time), elapsed)
+            waits = self._as_logged(found, last_time)
         odds = np.log(probability.clip(1e-300)) + np.where(is_end, 0, left)
         odds = np.exp(odds - odds.max()) if np.isfinite(odds.max()) else np.zeros(len(odds))
         odds, rarer = odds / (odds.sum() or 1), max(0, 1 - counted.sum())
@@ -141,7 +137,7 @@ class HistoryModel:
             # Silence tells as much against the successors that were too rare to keep.
             rarer *= odds[~is_end].sum() / before
         share = counted.sum() / (counted.sum() + rarer)
-        return Guess(targets, odds * share, np.where(is_end[:, None], 0, waits))
+        return Guess(targets, odds * share, np.where(is_end[:, None], 0, waits.clip(elapsed)))
 
     def score(self, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
         """After each event, the likeliest next one `[E]`, and the `SHARES` of the wait `[E,3]` for
@@ -161,6 +157,17 @@ class HistoryModel:
             found = self.network.head(features, prior).quantile(shares)
             waits[own] = self._as_logged(found.T, sequences.times[own])
         return likeliest, waits
+
+    def _earliest(self, last: float, elapsed: float) -> tuple[float, float]:
+        """The least wait that the log could still show, and by how much a true one may be less.
+
+        In a log of whole days, what happens later today will be dated today.
+        """
+        times = np.unique(latest(self.sequences).times)
+        if not elapsed or not (step := _rounding(np.diff(times))):
+            return elapsed, 0.0
+        then, now = np.floor((last - times[0] + np.array([0, elapsed])) / step + 1e-6)
+        return float(now - then) * step, step / 2
 
     def _as_logged(self, waits: Tensor, since: np.ndarray) -> np.ndarray:
         """The network's `waits` `[E,shares]` on the log's clock, rounded as it would have them."""
@@ -215,6 +222,14 @@ def latest(sequences: Sequences) -> Sequences:
     """At most `MOST_EVENTS` from the end, in whole cases if possible."""
     first = max(0, len(sequences.events) - MOST_EVENTS)
     return sequences.only(slice(first + sequences.starts[first:].argmax(), None))
+
+
+def _rounding(gaps: np.ndarray) -> float:
+    """The largest usual step of which all these positive `gaps` are multiples, or else 0."""
+    for step in _STEPS if len(gaps) else ():
+        if step < 2 * gaps.min() and (abs(gaps / step - (gaps / step).round()) < 1e-3).all():
+            return step
+    return 0.0
 
 
 @contextmanager

@@ -27,15 +27,22 @@ def is_saved(path: Path) -> bool:
         return file.read(9)[5:] == b"\0\0\0{"
 
 
-def write(
-    path: FilePath, log: EventLog, finished: np.ndarray, learn: Callable[[], HistoryModel]
-) -> None:
+@contextmanager
+def claimed(path: FilePath) -> Iterator[Path]:
+    """The file, locked. Raises unless a forecaster may be written there."""
     target = sealed_file.resolve(path)
     with sealed_file.locked(target):
         if target.exists() and target.stat().st_size and not sealed_file.is_of(KIND, target):
             raise FileExistsError(
                 f"cannot save {str(target)!r}: another kind of file has that name"
             )
+        yield target
+
+
+def write(
+    path: FilePath, log: EventLog, finished: np.ndarray, learn: Callable[[], HistoryModel]
+) -> None:
+    with claimed(path) as target:
         model, reading = learn(), asdict(log.reading)
         arrays = {"times": log.times, "events": log.events, "cases": log.cases}
         arrays |= {"finished": finished, "skipped_lines": reading.pop("skipped_lines")}

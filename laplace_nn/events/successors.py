@@ -4,14 +4,15 @@ import numpy as np
 
 from laplace_nn.events.sequences import Sequences, learn
 
-_KEPT = 16  # successors of each event
+_KEPT = 16  # successors of each event, beside the end of the case
 _USUAL = 1e-3, 1e12  # a longest wait outside these is taken as the unit, to suit the layer
 
 
 class Successors:
     """Tables with a row for each event, and a column for each successor, the commonest first.
 
-    An event that nothing has followed gets the row of all events together.
+    An event that nothing has followed gets the row of all events together. Unless the tables are
+    `whole`, rare successors are left out, but never the end of the case.
 
     Attributes:
         targets: `[N,K]`, with N for the end of the case.
@@ -20,7 +21,7 @@ class Successors:
         spreads: `[N,3]`, the 10th, 50th and 90th percentile of the wait, if an event comes.
     """
 
-    def __init__(self, sequences: Sequences) -> None:
+    def __init__(self, sequences: Sequences, whole: bool = False) -> None:
         count = sequences.end
         if len(sequences.events) < 2 and not sequences.ended:
             raise ValueError("the log has only one event, so there is nothing to learn from")
@@ -38,7 +39,9 @@ class Successors:
         order = np.lexsort((-weights, pairs // (count + 1)))
         row = pairs[order] // (count + 1)
         column = np.arange(len(row)) - np.searchsorted(row, row)
-        row, column, order = (part[column < _KEPT] for part in (row, column, order))
+        if not whole:
+            kept = (column < _KEPT) | (pairs[order] % (count + 1) == count)
+            row, column, order = row[kept], column[kept].clip(max=_KEPT), order[kept]
 
         shape = count + 1, column.max() + 1
         targets, probability = np.zeros(shape, int), np.zeros(shape)

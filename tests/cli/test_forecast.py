@@ -103,3 +103,23 @@ def test_now_is_written_as_the_log_or_the_command_writes_it(cli, log, first, las
 @pytest.mark.parametrize("now", ["14:05", "01/02/2026", "Mar 31 14:05", "soon", ""])
 def test_a_now_that_leaves_the_date_open_is_refused(cli, tickets, now):
     assert "--now is now, or as in" in cli.error("forecast", tickets, "--case", 3, "--now", now)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (("--save", "absent/saved"), "its folder does not exist"),
+        (("--save", "."), "it is a folder"),
+        (("--save", "log.csv"), "another kind of file"),
+        (("--plot", "absent/a.png"), "its folder does not exist"),
+        (("--plot", "~nobody-at-all/a.png"), "its folder does not exist"),
+        (("--plot", "link.png"), "cannot write 'link.png'"),
+        (("--plot", "a.png", "--save", "a.png"), "two files"),
+    ],
+)
+def test_a_bad_destination_fails_before_the_work(cli, tickets, monkeypatch, options, message):
+    monkeypatch.chdir(tickets.parent)
+    monkeypatch.setattr("laplace_nn.events.read_log", None)
+    tickets.with_name("link.png").symlink_to("absent/a.png")
+    assert message in cli.error("forecast", tickets, *options)
+    assert not tickets.with_name("a.png").exists()

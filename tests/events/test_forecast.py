@@ -285,3 +285,46 @@ def test_waits_of_very_unlike_sizes_stay_finite(read, hasty):
     rows = [(case, 0, "a") for case in range(120)]
     rows += [(case, 1e-30 if case % 10 else 1e30, "b") for case in range(120)]
     assert 0 <= Forecaster(read("case,time,event", rows)).predict([(0, "a")])[0].wait < 1e32
+
+
+@pytest.mark.parametrize("cases", [60, 300], ids=["counts", "network"])
+def test_in_a_log_of_whole_days_something_can_still_come_today(read, cases):
+    first, rows = datetime(2025, 3, 3), []
+    for case in range(cases):
+        name, wait = ("reply", 2) if case % 3 else ("visit", 9)
+        days = (case % 49, "open"), (case % 49 + wait, name)
+        rows += [(case, (first + timedelta(day)).date(), event) for day, event in days]
+    forecaster = Forecaster(read("case,time,event", rows))
+    early, late, next_day = (
+        forecaster.outlook([(first, "open")], now=first + timedelta(days)).next[0]
+        for days in (2, 2.9, 3)
+    )
+    assert (early.event, late.event, next_day.event) == ("reply", "reply", "visit")
+    assert early.probability == late.probability == pytest.approx(2 / 3, abs=0.1)
+    medians = [each.wait.median / 86_400 for each in (early, late, next_day)]
+    assert medians == pytest.approx([2, 2.9, 9])
+
+
+def test_waits_of_whole_weeks_do_not_round_the_dates_to_weeks(read):
+    rows = [(case, f"2025-03-0{1 + case}", "open") for case in range(2)]
+    rows += [(0, "2025-03-08", "reply"), (1, "2025-03-16", "visit")]
+    forecaster = Forecaster(read("case,time,event", rows))
+    (only,) = forecaster.outlook([(datetime(2025, 3, 1), "open")], now=datetime(2025, 3, 9)).next
+    assert only.event == "visit"
+
+
+def test_a_case_can_end_although_many_successors_are_commoner(read, hasty):
+    rows = [(case, 0, "open") for case in range(121)]
+    rows += [(case, 5, f"kind {case % 20}") for case in range(120)]
+    forecaster = Forecaster(read("case,time,event", rows))
+    shares = {each.event: each.probability for each in forecaster.predict([(0, "open")])}
+    assert len(shares) == 17 and shares[END] == pytest.approx(1 / 121, rel=0.5)
+    (only,) = forecaster.outlook([(0, "open")], now=1e6).next
+    assert (only.event, only.probability) == (END, pytest.approx(1))
+
+
+def test_a_short_log_keeps_its_rarest_successor_for_a_long_silence(read):
+    rows = [(case, 0, "open") for case in range(41)] + [(40, 100, "late")]
+    rows += [(case, 5, f"kind {case % 20}") for case in range(40)]
+    (only,) = Forecaster(read("case,time,event", rows)).outlook([(0, "open")], now=50).next
+    assert (only.event, only.probability, only.wait.median) == ("late", pytest.approx(1), 100)
