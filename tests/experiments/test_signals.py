@@ -116,3 +116,29 @@ def test_a_channel_that_is_constant_in_training_is_not_blown_up(tmp_path):
         lines = [f"1,2,{i}:{level},{level},{level}:up" for i in range(20)]
         (tmp_path / f"Flat_{split}.ts").write_text(HEADER.format("false") + "\n".join(lines))
     assert_close(data.load(tmp_path).splits["test"][0].values[:, 1], torch.full((3,), 0.1))
+
+
+def test_zeros_at_the_ends_are_samples_in_a_ts_file_and_padding_in_an_array(tmp_path):
+    for split in ("TRAIN", "TEST"):
+        (tmp_path / f"Step_{split}.ts").write_text(HEADER.format("false") + "0,0,3,0,?:up\n" * 9)
+    times, values, _ = data.load(tmp_path).splits["test"][0]
+    assert times.tolist() == [0, 1, 2, 3] and values.argmax() == 2
+    np.savez(tmp_path / "a.npz", values=[0, 1, 0, 3, 0] * 9, lengths=[5] * 9, labels=[0] * 9)
+    times, values, _ = data.load(tmp_path / "a.npz").splits["test"][0]
+    assert times.tolist() == [0, 1, 2] and values.argmax() == 2
+
+
+def test_of_several_problems_none_is_chosen_silently(archive):
+    for split in ("TRAIN", "TEST"):
+        (archive / f"WavesAtSea_{split}.ts").write_text(HEADER.format("false") + "1,2:up\n" * 9)
+    with pytest.raises(ValueError, match=r"several problems \(Waves_TRAIN.ts, WavesAtSea_TRAIN"):
+        data.load(archive)
+    assert [data.load(archive / f"{n}_TRAIN.ts").channels for n in ("Waves", "WavesAtSea")] == [
+        2,
+        1,
+    ]
+    (arrays := archive / "arrays").mkdir()
+    for name in ("a.npz", "b.npz"):
+        (arrays / name).touch()
+    with pytest.raises(ValueError, match=r"several problems \(a.npz, b.npz\)"):
+        data.load(arrays)

@@ -1,6 +1,7 @@
 """Labelled signals from an archive's `.ts` files or from one `.npz`, in three splits."""
 
 import io
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from laplace_nn.experiments.training.learner import generator
 
 _HELD = 0.15  # the share that validates, and without an archive's split also the share that tests
 _ENDINGS = {"train": "_train.ts", "test": "_test.ts"}
+_VARIANT = r"(_eq|_nmv|Dimension\d+)*"  # equal lengths, no missing values, one channel
 _BYTES_A_BYTE = 8  # of memory, for a byte of the file
 
 Cases = list[tuple[Series, str]]
@@ -38,7 +40,9 @@ def load(root: Path) -> Dataset:
     """From an `.npz`; or from a zip file, a folder or either of `*_TRAIN.ts` and `*_TEST.ts`."""
     if not root.exists():
         raise FileNotFoundError(f"data.root does not exist: {str(root)!r}")
-    if root.is_dir() and not _ts_files(root) and len(arrays := list(root.glob("*.npz"))) == 1:
+    if root.is_dir() and not _ts_files(root) and (arrays := sorted(root.glob("*.npz"))):
+        if len(arrays) > 1:
+            raise _several(root, [file.name for file in arrays], "one of them")
         root = arrays[0]
     if root.suffix.lower() == ".npz":
         test, validation, train = _hold_out(_of_arrays(root), 2)
@@ -87,9 +91,14 @@ def _of_arrays(path: Path) -> Cases:
     if lengths.sum() != len(values) or (lengths < 1).any():
         raise ValueError(problem)
     signals = np.split(values, lengths.cumsum()[:-1].astype(int))
-    return [
-        ((np.arange(len(x), dtype=float), x), str(y)) for x, y in zip(signals, labels, strict=True)
-    ]
+    return [(_without_zeros(x), str(y)) for x, y in zip(signals, labels, strict=True)]
+
+
+def _without_zeros(values: np.ndarray) -> Series:
+    """Arrays are padded with rows of zeros, at either end. In a `.ts` file zeros are samples."""
+    (used,) = np.nan_to_num(values).any(1).nonzero()
+    kept = slice(used[0], used[-1] + 1) if len(used) else slice(None)
+    return np.arange(len(values), dtype=float)[kept], values[kept]
 
 
 def _of_archive(root: Path) -> Iterator[Cases]:
@@ -124,12 +133,17 @@ def _pair(names: list[str], root: Path) -> list[str]:
     """The two files of one problem. Archives add variants with longer names, such as `_eq`."""
     firsts = sorted((n for n in names if n.lower().endswith(_ENDINGS["train"])), key=len)
     stems = [name[: -len(_ENDINGS["train"])] for name in firsts]
-    if not all(stem.startswith(stems[0]) for stem in stems):
-        raise ValueError(f"{str(root)!r} holds several problems; give data.root one's _TRAIN.ts")
+    if not all(re.fullmatch(re.escape(stems[0]) + _VARIANT, stem) for stem in stems):
+        raise _several(root, firsts, "one's _TRAIN.ts" + ", unpacked" * root.is_file())
     seconds = [n for n in names if stems and n.lower() == stems[0].lower() + _ENDINGS["test"]]
     if not seconds:
         raise ValueError(f"{str(root)!r} leads to no NAME_TRAIN.ts with its NAME_TEST.ts, or .npz")
     return [firsts[0], seconds[0]]
+
+
+def _several(root: Path, files: list[str], choice: str) -> ValueError:
+    names = ", ".join(Path(file).name for file in files[:5]) + ", ..." * (len(files) > 5)
+    return ValueError(f"{str(root)!r} holds several problems ({names}); give data.root {choice}")
 
 
 def _check_size(size: int) -> None:
@@ -143,7 +157,7 @@ def _prepare(splits: dict[str, Cases], name: str) -> Dataset:
     if any(np.isinf(values).any() for (_, values), _ in every):
         raise ValueError(f"{name} holds infinite values")
     labels = {label: index for index, label in enumerate(sorted({label for _, label in every}))}
-    whole = {key: [(_trim(*x, name), y) for x, y in cases] for key, cases in splits.items()}
+    whole = {key: [(_present(*x, name), y) for x, y in cases] for key, cases in splits.items()}
     known = np.ma.masked_invalid(np.concatenate([values for (_, values), _ in whole["train"]]))
     mean, spread = known.mean(0).filled(0), known.std(0).filled(0)
     spread[spread < 1e-12 * abs(mean)] = 0  # a constant channel has only its rounding
@@ -163,12 +177,9 @@ def _prepare(splits: dict[str, Cases], name: str) -> Dataset:
     return Dataset(signals, counts.pop(), len(labels))
 
 
-def _trim(times: np.ndarray, values: np.ndarray, name: str) -> Series:
-    """Without the padding at either end, which is rows of zeros or of missing values."""
+def _present(times: np.ndarray, values: np.ndarray, name: str) -> Series:
+    """Without the rows in which every value is missing, such as padding."""
     present = ~np.isnan(values).all(1)
     if not present.any():
         raise ValueError(f"a signal of {name} has no values")
-    times, values = times[present], values[present]
-    (used,) = np.nan_to_num(values).any(1).nonzero()
-    kept = slice(used[0], used[-1] + 1) if len(used) else slice(None)
-    return times[kept], values[kept]
+    return times[present], values[present]
