@@ -107,7 +107,7 @@ def forecast(
         log = forecaster.log
         counted, answer, text, outlook = report(
             forecaster,
-            now=None if now is None else _now(now, log),
+            now=None if now is None else _now(now, log, dayfirst, decimal),
             after=after,
             case=case,
             horizon=None if horizon is None else _horizon(horizon, dated=log.end is not None),
@@ -148,18 +148,22 @@ def _picture(given: Path | None) -> Path | None:
     return path
 
 
-def _now(text: str, log: "EventLog") -> datetime | float:
+def _now(
+    text: str, log: "EventLog", dayfirst: bool | None, decimal: str | None
+) -> datetime | float:
     """A time without a zone is in the log's. Of a date, only as much counts as the log has."""
     from laplace_nn.events.dates import CLOCK, NO_YEAR
+    from laplace_nn.events.text import tidy
+    from laplace_nn.events.times import read_number
 
     end, style = log.end, log.reading.time_style
     try:
         if end is None:
-            return float(text)
-        time = _date(" ".join(text.split()), end, style)
+            return read_number(tidy(text), decimal)
+        time = _date(tidy(text), end, style, dayfirst)
     except ValueError:
         example = datetime(2025, 3, 31, 14, 5).strftime(style)
-        form = "a number, like its times" if end is None else f"now, or as in {example!r}"
+        form = "a number, as in 1234.5" if end is None else f"now, or as in {example!r}"
         raise ValueError(f"for this log, --now is {form}; got {text!r}") from None
     if end.tzinfo is None and time.tzinfo is not None:
         raise ValueError("this log's times have no zone, so --now can have none")
@@ -175,14 +179,14 @@ def _now(text: str, log: "EventLog") -> datetime | float:
     return time
 
 
-def _date(text: str, end: datetime, style: str) -> datetime:
+def _date(text: str, end: datetime, style: str, dayfirst: bool | None) -> datetime:
     """As logs write it and as the command prints it, unless the order of its parts is open."""
     import numpy as np
 
     from laplace_nn.events import spelling, times
-    from laplace_nn.events.dates import CLOCK, FULL
+    from laplace_nn.events.dates import CLOCK, FULL, order_of
 
-    if text == "now":
+    if text.lower() == "now":
         return datetime.now(end.tzinfo)
     if end.tzinfo and times.are_unix([text]):
         seconds = float(text)
@@ -191,12 +195,14 @@ def _date(text: str, end: datetime, style: str) -> datetime:
         return datetime.fromtimestamp(seconds, UTC)
     with suppress(ValueError):
         return datetime.fromisoformat(text)
-    (parts,) = spelling.split(np.array([text], object))
+    (parts,) = rows = spelling.split(texts := np.array([text], object))
     lacking = parts["year_digits"] < 4 if style == FULL else style != CLOCK and not parts["dated"]
-    if parts["problem"] or parts["short"] or lacking:
+    if parts["problem"] or (parts["short"] and parts["year_digits"] == 2) or lacking:
         raise ValueError(text)
     date = (int(parts[name]) for name in ("year", "month", "day"))
     year, month, day = date if parts["dated"] else (0, 1, 1)
+    if parts["short"] and order_of(texts, rows, np.zeros(1), dayfirst) == "mdy":
+        month, day = day, month
     zone = timezone(timedelta(minutes=int(parts["offset"]))) if parts["zoned"] else None
     midnight = datetime(year or 2000, month, day, tzinfo=zone)
     return midnight + timedelta(microseconds=int(parts["microsecond"]))

@@ -47,7 +47,7 @@ def read_dates(texts: np.ndarray, parts: np.ndarray, bad: BadRows, dayfirst: boo
     usual, note = parts[bad.good.argmax()], ""
     year, month, day = (parts[name].astype("i4") for name in ("year", "month", "day"))
     if (short := parts["short"] & bad.good).any():
-        order = _order(texts[short], parts[short], bad.lines[short], dayfirst)
+        order = order_of(texts[short], parts[short], bad.lines[short], dayfirst)
         written = dict(zip(order, (day[short], month[short], year[short]), strict=True))
         year[short], month[short], day[short] = (written[letter] for letter in "ymd")
         if usual["year_digits"] == 2:
@@ -78,7 +78,7 @@ def _reject_minority(texts: np.ndarray, bad: BadRows, what: str, has: np.ndarray
     bad.reject(has != usual, lambda row: f": only one of {texts[row]!r} and {other!r} has {what}")
 
 
-def _order(texts: np.ndarray, parts: np.ndarray, lines: np.ndarray, dayfirst: bool | None) -> str:
+def order_of(texts: np.ndarray, parts: np.ndarray, lines: np.ndarray, dayfirst: bool | None) -> str:
     """What the numbers of dates such as 01/02/03 stand for, such as "dmy"."""
     if dayfirst is not None:
         return "dmy" if dayfirst else "mdy"

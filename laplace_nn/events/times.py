@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -108,6 +109,17 @@ def read_times(
         return read_dates(texts, in_blocks(spelling.split), bad, hints.dayfirst)
     numbers = _choose_mark(texts, in_blocks(_both_readings), bad, hints.decimal, separator)
     return Times(numbers) if pattern else _as_dates(texts, numbers, bad, hints.serial_dates)
+
+
+def read_number(text: str, decimal: str | None) -> float:
+    """One number, as a log may have it. What Python reads means that, unless `decimal` is comma."""
+    readings = _both_readings(np.array([text], object))[0]
+    if decimal and np.isfinite(number := readings[int(decimal == "comma")]):
+        return float(number)
+    with suppress(ValueError):
+        return float(text)
+    (number,) = set(readings[np.isfinite(readings)].tolist())  # or a ValueError
+    return number
 
 
 def _is_number(text: str) -> bool:

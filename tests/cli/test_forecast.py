@@ -93,11 +93,28 @@ def test_a_running_case_is_drawn_and_saved(cli, log, tmp_path):
         (1741010100000, 1741010112000, 1741010112500, 0.5),
         (1741000000, 1741000100, "2025-03-03 16:40:20 UTC+05:30", 120),
         (1741000000, 1741000100.25, "2025-03-03 11:08:20 UTC", 0),
+        ("31/03/2025 10:00", "31/03/2025 10:20", "31/03/2025 10:22", 120),
+        ("3/31/2025 10:00", "3/31/2025 10:20", "3/31/2025 10:22", 120),
+        ("01.02.2025 10:00", "01.02.2025 10:20", "01.02.2025 10:22", 120),
+        (1, 2, "1 002,5", 1000.5),
+        (1, 2, "1,002.5", 1000.5),
+        (1, 2, "\uff13", 1),
     ],
 )
 def test_now_is_written_as_the_log_or_the_command_writes_it(cli, log, first, last, now, elapsed):
     path = log("time,event", [(first, "a"), (last, "b")])
     assert cli.json("forecast", path, "--now", now)["case"]["elapsed"] == elapsed
+
+
+def test_now_follows_the_options_that_settle_the_logs_times(cli, log):
+    path = log("time,event", [("01/02/2025", "a"), ("02/02/2025", "b")])
+    for flag, days in (("--dayfirst", 30), ("--no-dayfirst", 60)):
+        answer = cli.json("forecast", path, "--now", "04/03/2025", flag)
+        assert answer["case"]["elapsed"] == days * 86_400
+    path = log("time,event", [(0, "a"), (1, "b")])
+    assert "--now is a number" in cli.error("forecast", path, "--now", "2,001")
+    answer = cli.json("forecast", path, "--now", "2.001", "--decimal", "comma")
+    assert answer["case"]["elapsed"] == 2000
 
 
 @pytest.mark.parametrize("now", ["14:05", "01/02/2026", "Mar 31 14:05", "soon", ""])
