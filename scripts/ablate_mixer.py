@@ -16,31 +16,40 @@ from torch.nn import functional
 from laplace_nn import LaplaceMixer
 from laplace_nn.experiments.launch import compose
 from laplace_nn.experiments.runner import train
+from laplace_nn.ops.mixer import scan
+from laplace_nn.ops.pointer import Heads
 
 SHORT = "model=mixer", "test=false", "training.epochs=1", "training.steps_per_epoch=600"
 SETTINGS = {"shakespeare": ["backbone.layers=2"], "learned_retrieval": []}
 PARTS = "nothing", "timeline", "content", "recall"
-prepare = LaplaceMixer._prepare
+whole_scan = scan.scan
 
 
 def score(without: str, *overrides: str) -> float:
-    def ablated(mixer: LaplaceMixer, *arguments: Any) -> Any:
-        prepared = prepare(mixer, *arguments)
-        parts = prepared.parts
-        _, steps, _, rates = parts.weights.shape
-        if without == "timeline":  # the mean of the whole past, in which every age weighs the same
-            mean = mixer.log_scale.exp()[:, None] / torch.arange(1, steps + 1)[:, None, None]
-            parts = parts._replace(
-                weights=functional.pad(mean, (rates - 1, 0)).expand_as(parts.weights)
-            )
-        elif without == "content":  # every query matches every key
-            alike = torch.full_like(parts.keys, mixer.key_size**-0.5)
-            parts = parts._replace(queries=alike, keys=alike)
-        elif without == "recall":  # only the convolution and the gate are left
-            parts = parts._replace(weights=torch.zeros_like(parts.weights))
-        return prepared._replace(parts=parts)
+    mix, mixers = LaplaceMixer._mix, list[LaplaceMixer]()
 
-    with TemporaryDirectory() as folder, patch.object(LaplaceMixer, "_prepare", ablated):
+    def noting(mixer: LaplaceMixer, *arguments: Any) -> Any:
+        mixers[:] = [mixer]
+        return mix(mixer, *arguments)
+
+    def ablated(heads: Heads, *arguments: Any) -> Any:
+        _, steps, _, rates = heads.pointers.shape
+        if without == "timeline":  # the mean of the whole past, in which every age weighs the same
+            mean = mixers[0].log_scale.exp()[:, None] / torch.arange(1, steps + 1)[:, None, None]
+            flat = functional.pad(mean, (rates - 1, 0)).expand_as(heads.pointers)
+            heads = heads._replace(pointers=flat)
+        elif without == "content":  # every query matches every key
+            alike = torch.full_like(heads.keys, heads.keys.shape[-1] ** -0.5)
+            heads = heads._replace(queries=alike, keys=alike)
+        elif without == "recall":  # only the convolution and the gate are left
+            heads = heads._replace(pointers=torch.zeros_like(heads.pointers))
+        return whole_scan(heads, *arguments)
+
+    with (
+        TemporaryDirectory() as folder,
+        patch.object(LaplaceMixer, "_mix", noting),
+        patch.object(scan, "scan", ablated),
+    ):
         return train(compose(*overrides, f"output_dir={folder}"))["validation"]
 
 

@@ -1,17 +1,10 @@
 """The blocks' training pass as the sequence grows, and their streamed step, beside other mixers.
 
 python scripts/benchmark_blocks.py
-python scripts/benchmark_blocks.py --against CHECKOUT  # EpisodicBlock beside another version
 """
 
-import argparse
-import json
-import os
-import subprocess
-import sys
 import time
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -91,36 +84,13 @@ def measure(chosen: dict[str, nn.Module]) -> list[dict[str, float]]:
     return columns
 
 
-def episodic_times(checkout: str) -> list[float]:
-    """`measure` of the `EpisodicBlock` in that checkout."""
-    command = [sys.executable, __file__, "--json"]
-    output = subprocess.check_output(command, env={**os.environ, "PYTHONPATH": checkout})
-    return [column["EpisodicBlock"] for column in json.loads(output)]
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", metavar="CHECKOUT", help="a folder that holds laplace_nn")
-    parser.add_argument("--json", action="store_true", help="only EpisodicBlock's times")
-    arguments = parser.parse_args()
-    if arguments.against and not Path(arguments.against, "laplace_nn").is_dir():
-        parser.error(f"{arguments.against} holds no laplace_nn")
     torch.set_num_threads(1)  # so that the process's CPU time is the time of a call
-    if arguments.json:
-        print(json.dumps(measure({"EpisodicBlock": layers()["EpisodicBlock"]})))
-        return
     columns = measure(chosen := layers())
     rows = [
         [name, *(f"{1e3 * times[name]:.4g}" if name in times else "" for times in columns)]
         for name in chosen
     ]
-    if arguments.against:
-        pairs = list(zip(episodic_times(arguments.against), columns, strict=True))
-        for name in ("EpisodicBlock", "EpisodicBlock, through scan"):
-            ratios = (
-                f"{other / times[name]:.1f}" if name in times else "" for other, times in pairs
-            )
-            rows.append([f"the other, as a multiple of {name}", *ratios])
     print_table("Forward plus backward, or one step, in ms", HEADER, rows)
 
 

@@ -1,6 +1,6 @@
-"""Time and memory of `LaplaceFuture`: on long streams, with many symbols, and for a GPU.
+"""Time and memory of `LaplaceFuture`: on long streams, and with many symbols.
 
-OMP_NUM_THREADS=1 python scripts/benchmark_future.py [loop] [symbols] [growth] [traffic]
+OMP_NUM_THREADS=1 python scripts/benchmark_future.py [loop] [symbols] [growth]
 """
 
 import math
@@ -10,13 +10,11 @@ from functools import partial
 from unittest.mock import patch
 
 import torch
-from count_operators import count_operators
 from measure import best_times, peak_bytes, print_table, seconds
 from torch import Tensor
 
 from laplace_nn import LaplaceFuture, Timescales
 from laplace_nn.core import future_state
-from laplace_nn.ops.future import steady
 
 SYMBOLS, STEPS, RHO = 32, 100_000, 0.99
 SCALES = Timescales(2, 100, 32)
@@ -149,29 +147,8 @@ def many_symbols() -> None:
     print(f'pairs="next", a million events in cases of 20: {seconds(run, time.process_time):.2f} s')
 
 
-def traffic() -> None:
-    """What a GPU would write, against the path that takes any gaps."""
-    x, rows = torch.empty(8, 2048, 128, device="meta", requires_grad=True), []
-    for learning in (True, False):
-        future = LaplaceFuture(128, Timescales(2, 64, 8), learning=learning, shared=not learning)
-        run = partial(future.to("meta"), x)
-        with torch.enable_grad():
-            counts = [count_operators(run)]
-            with patch.object(steady, "applies", return_value=False):
-                counts.append(count_operators(run))
-        figures = (f"{seen.bytes_written / 1e9:.1f} / {seen.operators}" for seen in counts)
-        rows.append(["learning" if learning else "shared and frozen", *figures])
-    header = ["Weights", "Steady steps", "The general path"]
-    print_table(f"GB written / operators, forward plus backward, {list(x.shape)}", header, rows)
-
-
 if __name__ == "__main__":
-    parts = {
-        "loop": against_the_loop,
-        "symbols": many_symbols,
-        "growth": growth,
-        "traffic": traffic,
-    }
+    parts = {"loop": against_the_loop, "symbols": many_symbols, "growth": growth}
     with torch.no_grad():
         for name in sys.argv[1:] or parts:
             torch.manual_seed(0)

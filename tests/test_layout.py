@@ -1,6 +1,7 @@
 """The package's shape: which way imports run, and the paths that releases have promised."""
 
 import ast
+import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -14,6 +15,7 @@ import laplace_nn
 
 ROOT = Path(laplace_nn.__file__).parent
 LEVELS = [
+    {"integrations"},
     {"ops"},
     {"core", "storage"},
     {"layers", "streams"},
@@ -88,6 +90,14 @@ def test_layers_holds_only_public_modules_on_at_most_two_of_our_bases():
         assert sum(base.__module__ in FILES for base in kind.__mro__[1:]) <= 2, kind
 
 
+def test_only_integrations_leans_on_private_parts_of_torch():
+    private = re.compile(
+        r"\b(torch[\w.]*|Tensor|forward_ad|sys)\._[a-zA-Z]|_is_hf_|_dynamo_(?!comp)"
+    )
+    found = {name.split(".")[1] for name, file in FILES.items() if private.search(file.read_text())}
+    assert found == {"integrations"}
+
+
 def test_importing_is_light_and_changes_nothing_global():
     script = """
 import sys, laplace_nn
@@ -95,7 +105,8 @@ assert "torch" not in sys.modules
 assert laplace_nn.streams.reset and "streams" in dir(laplace_nn)
 from torch.nn.modules.module import _global_module_registration_hooks as hooks
 from laplace_nn import *
-assert not hooks and "transformers" not in sys.modules
+heavy = {"av", "hydra", "lightning", "matplotlib", "open_clip", "scipy", "torchvision"}
+assert not hooks and not {"transformers", *heavy} & set(sys.modules)
 WorkingMemory(Timescales(5, 50, 3)), InverseLaplace(Timescales(5, 50, 3))
 assert len(hooks) == 1
 """

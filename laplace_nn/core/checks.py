@@ -41,6 +41,13 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
+def share(name: str, value: Any) -> float:
+    """`value` as a float from 0 to 1."""
+    if not 0 <= (number := finite(name, value)) <= 1:
+        raise ValueError(f"{name} must be between 0 and 1, not {value}")
+    return number
+
+
 def count(name: str, value: Any) -> int:
     """`value` as an int from 1 up."""
     if isinstance(value, bool) or not isinstance(value, Integral):

@@ -90,5 +90,5 @@ def _warn_of_ties(padding: Tensor) -> None:
             "x holds events at steps with dt=0, which are padding, so they are left out. For "
             "events at one time, pass x as symbols [B,T], or put them in one step; for padding, "
             "set x to 0 or give dt as booleans",
-            stacklevel=4,
+            stacklevel=5,
         )

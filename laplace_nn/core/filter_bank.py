@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from laplace_nn.core import checks, settings
-from laplace_nn.core.module import LaplaceModule, fixed_shape, full_precision
+from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.core.timescales import Timescales, design
+from laplace_nn.integrations.torch_internals import fixed_shape
 from laplace_nn.ops.discrete import TABLE_STEPS, DiscreteSystem
 from laplace_nn.ops.inspection import on_host
 from laplace_nn.ops.regular import Tables, build_tables
@@ -43,7 +44,9 @@ class FilterBank(LaplaceModule):
         exposed: bool = False,
     ) -> None:
         if not isinstance(scales, Timescales):
-            raise TypeError(f"expected a Timescales, not {type(scales).__name__}")
+            raise TypeError(
+                f"expected a Timescales, such as Timescales(2, 100), not {type(scales).__name__}"
+            )
         taus, system, dtype, self.width = design(scales)
         super().__init__(dtype)
         self.scales, self.exposed, self._kind = scales, exposed, type(system)
@@ -190,7 +193,7 @@ class FilterBank(LaplaceModule):
         if state.shape[-2:] != self.state_shape:
             raise ValueError(
                 f"a Laplace state of {self.scales} ends in the axes {list(self.state_shape)}; "
-                f"got shape {list(state.shape)}"
+                f"got shape {list(state.shape)}. LaplaceEncoder makes one"
             )
 
     def __repr__(self) -> str:

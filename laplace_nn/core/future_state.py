@@ -11,6 +11,7 @@ from laplace_nn.ops.future import cells, lists, successors
 from laplace_nn.ops.future.model import State
 from laplace_nn.ops.inspection import on_host
 
+Held = dict[str, Tensor]  # the parts of the state that hold anything, by name
 Shapes = dict[str, tuple[int | None, ...]]
 
 WEIGHTS = ("lags", "outcomes", "priors", "successors")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from laplace_nn.core import checks
+from laplace_nn.ops.inspection import unwatched
 
 _TIE = 1e-15  # in steps: too short to age anything, and yet not the 0 that is padding
 
@@ -23,6 +24,8 @@ def gaps_in_steps(
     real = None if mask is None else checks.flags("mask", x, mask)
     if dt is None or (isinstance(dt, Real) and dt == step):
         return (x, None) if real is None else checks.steps(x, real.to(dtype))
+    if real is None and isinstance(dt, Tensor) and dt.dtype == dtype and _ordinary(x, dt, step):
+        return x, dt / step
     if isinstance(dt, Tensor) and dt.dtype == torch.bool:
         gaps = checks.gaps(x, dt.to(dtype), real)
     else:
@@ -33,3 +36,11 @@ def gaps_in_steps(
         if ties:
             gaps = gaps.clamp(min=_TIE) if real is None else gaps.clamp(min=_TIE) * real
     return torch.where(gaps[..., None] == 0, 0, x), gaps
+
+
+def _ordinary(x: Tensor, dt: Tensor, step: float) -> bool:
+    """One look shows that `dt` is valid, and has no padding or tie. That spares a step much."""
+    if not unwatched(x, dt) or dt.shape != x.shape[:2] or not dt.numel():
+        return False
+    least, most = dt.detach().aminmax()
+    return least.item() > _TIE * step and most.item() < 1 / _TIE

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from laplace_nn.core import checks
+from laplace_nn.integrations.torch_internals import assert_async, make_subclass, without_subclasses
 from laplace_nn.ops.inspection import on_host
 
 _MOVES = {"detach", "clone", "contiguous", "cpu", "cuda", "to"}
@@ -36,11 +37,11 @@ class Hidden(Tensor):
         if torch.compiler.is_dynamo_compiling():
             hidden = outputs.as_subclass(cls)
         elif outputs.requires_grad:  # a view could not be detached in place
-            hidden = Tensor._make_subclass(cls, torch.empty_like(outputs))
-            with torch._C.DisableTorchFunctionSubclass():
+            hidden = make_subclass(cls, torch.empty_like(outputs))
+            with without_subclasses():
                 hidden.copy_(outputs)
         else:
-            hidden = Tensor._make_subclass(cls, outputs)
+            hidden = make_subclass(cls, outputs)
         hidden.state = tuple(state)
         return hidden
 
@@ -49,7 +50,7 @@ class Hidden(Tensor):
         cls, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         name = getattr(func, "__name__", "")
-        with torch._C.DisableTorchFunctionSubclass():
+        with without_subclasses():
             result = func(*args, **(kwargs or {}))
             if name in _PRODUCTS and len(args) == 2 and isinstance(args[1], cls):
                 args = args[::-1]
@@ -71,7 +72,7 @@ class Hidden(Tensor):
     def __setitem__(self, index: Any, value: Any) -> None:
         """`hidden[:, rows] = 0` starts those rows anew."""
         state, rows = self.state, _chosen_rows(self, index)
-        with torch._C.DisableTorchFunctionSubclass():
+        with without_subclasses():
             Tensor.__setitem__(self, index, value)
         self.state = ()
         if rows is not None and isinstance(value, (int, float)) and value == 0:
@@ -96,7 +97,7 @@ def carried(given: Any, shape: tuple[int, int, int]) -> tuple[Tensor, ...] | Non
     if isinstance(given, Hidden) and given.state:
         if torch.compiler.is_compiling():  # a graph takes only plain tensors
             return given.state
-        with torch._C.DisableTorchFunctionSubclass():
+        with without_subclasses():
             last = given.state[-1]
             if given.requires_grad and not last.requires_grad:
                 raise ValueError(
@@ -120,7 +121,7 @@ def carried(given: Any, shape: tuple[int, int, int]) -> tuple[Tensor, ...] | Non
 
 def _insist(intact: Tensor, wait: bool) -> None:
     if not checks.require(intact, _LOST, wait=wait):
-        torch._assert_async(intact.all(), _LOST)
+        assert_async(intact.all(), _LOST)
 
 
 def _same_change(

@@ -8,8 +8,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from laplace_nn.core import loaders, reruns, settings, wrappers
+from laplace_nn.core import reruns, settings
 from laplace_nn.core.bad_values import per_row, screen_state, seen_finite
+from laplace_nn.integrations import distributed_checkpoint, pretrained, wrappers
+from laplace_nn.integrations.torch_internals import fixed_shape
 from laplace_nn.ops.inspection import is_concrete
 from laplace_nn.ops.system import round_like
 
@@ -23,13 +25,6 @@ def full_precision(x: Tensor) -> AbstractContextManager[Any]:
     kind = x.device.type
     active = kind != "meta" and torch.is_autocast_enabled(kind)
     return torch.autocast(kind, enabled=False) if active else nullcontext()
-
-
-def fixed_shape(constant: Tensor) -> Tensor:
-    """Have `torch.compile` take the shape of `constant` as fixed, as it does a buffer's. This is
-    `torch._dynamo.mark_static`, without the seconds that it takes to import."""
-    vars(constant)["_dynamo_static_indices"] = set(range(constant.ndim))
-    return constant
 
 
 class LaplaceModule(nn.Module):
@@ -70,15 +65,14 @@ class LaplaceModule(nn.Module):
         if name in _SETTINGS and name in self.__dict__:
             raise AttributeError(f"{name} is fixed once a layer is built; build a new one")
         if isinstance(value, Tensor) and name in self.__dict__.get("_originals", ()):
-            # Where a checkpoint lacks a key, `from_pretrained` assigns empty memory.
-            if self._device.type != "meta" or hasattr(value, loaders.INITIALISED):
+            if self._device.type != "meta" or pretrained.was_loaded(value):
                 self._replace_constant(name, value)
             return
         super().__setattr__(name, value)
         if isinstance(value, nn.Module):
-            loaders.keep_initialisation(value)
-        elif name == loaders.INITIALISED and self._uninitialised:
-            loaders.initialise_missing(self)
+            pretrained.keep_initialisation(value)
+        elif name == pretrained.INITIALISED and self._uninitialised:
+            pretrained.initialise_missing(self)
             for module in self._family():
                 module._uninitialised = False
                 module._catch_up()
@@ -324,13 +318,14 @@ class LaplaceModule(nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if any(destination[prefix + name].ndim > 1 for name in self._shapes):
-            loaders.warn_if_saving_pretrained()
+            pretrained.warn_if_saving_pretrained()
         for name in self._originals.keys() & self._buffers.keys():
             destination[prefix + name] = getattr(self, name).detach()
         for name in self._shapes:
             value = destination[prefix + name]
             if value.ndim == 1 and not keep_vars and is_concrete(value):
-                destination[prefix + name] = loaders.empty_state(value, partial(self._grow, name))
+                grow = partial(self._grow, name)
+                destination[prefix + name] = distributed_checkpoint.empty_state(value, grow)
             elif not value.is_contiguous() or value.untyped_storage().nbytes() > value.nbytes:
                 destination[prefix + name] = value.clone(memory_format=torch.contiguous_format)
 

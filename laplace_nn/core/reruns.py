@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from laplace_nn.ops.inspection import is_exporting
+from laplace_nn.integrations.torch_internals import in_backward, is_exporting, is_replica
 
 _INSTEAD = "Call `y, state = layer.scan(x, state)` there, and carry the state yourself"
 
@@ -15,7 +15,7 @@ def refuse(layer: nn.Module) -> None:
             raise RuntimeError(f"export would freeze the state of a stateful layer. {_INSTEAD}")
     elif torch.jit.is_tracing():
         raise RuntimeError(f"jit.trace would freeze the state of a stateful layer. {_INSTEAD}")
-    elif "_is_replica" in layer.__dict__:
+    elif is_replica(layer):
         raise RuntimeError(
             f"DataParallel drops the state of a stateful layer after each call. {_INSTEAD}, "
             "or use DistributedDataParallel"
@@ -31,7 +31,7 @@ def refuse_when_run(state: Tensor) -> Tensor:
 
 
 def _refuse_in_backward() -> None:
-    if torch._C._current_graph_task_id() != -1:
+    if in_backward():
         raise RuntimeError(
             "a stateful layer was run during a backward pass. Activation checkpointing does "
             f"that, and would take in the same input twice. {_INSTEAD}"

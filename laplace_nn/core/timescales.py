@@ -27,7 +27,8 @@ class Timescales:
 
     Args:
         tau_min, tau_max: in the unit of the layer's `dt`.
-        n_taus: the number of units, L.
+        n_taus: the number of units, L. By default they lie a third of their width apart, so that
+            no age falls between two: 2.5 for each doubling, at the default order.
         order: how sharp the units are. It is k for `post` and `finite_difference`, the number
             of complex nodes for `cme`, and the (even) number of terms for `stehfest`.
         method: how the Laplace transform is inverted.
@@ -36,11 +37,13 @@ class Timescales:
     Examples:
         >>> Timescales(1, 100, 3).taus
         tensor([  1.,  10., 100.])
+        >>> Timescales(2, 100).n_taus
+        16
     """
 
     tau_min: float
     tau_max: float
-    n_taus: int
+    n_taus: int = None  # type: ignore[assignment]
     order: int = 8
     method: str = "post"
     g: float = 0.0
@@ -48,26 +51,34 @@ class Timescales:
     def __post_init__(self) -> None:
         for name in ("tau_min", "tau_max"):
             object.__setattr__(self, name, checks.positive(name, getattr(self, name)))
-        for name in ("n_taus", "order"):
-            object.__setattr__(self, name, checks.count(name, getattr(self, name)))
+        object.__setattr__(self, "order", checks.count("order", self.order))
         object.__setattr__(self, "g", checks.finite("g", self.g))
         span = f"tau_min={self.tau_min:g}, tau_max={self.tau_max:g}"
         if self.tau_min > self.tau_max:
             raise ValueError(f"tau_min must not exceed tau_max; got {span}")
+        if self.tau_min < _TAU_RANGE[0] or self.tau_max > _TAU_RANGE[1]:
+            raise ValueError(f"taus must lie within {_TAU_RANGE}; got {span}")
+        if self.method not in METHODS:
+            raise ValueError(f"method must be one of {', '.join(METHODS)}; got {self.method!r}")
+        count = self._enough_units() if self.n_taus is None else self.n_taus
+        object.__setattr__(self, "n_taus", checks.count("n_taus", count))
         if (self.n_taus == 1) != (self.tau_min == self.tau_max):
             raise ValueError(
                 f"n_taus must be 1 if and only if tau_min equals tau_max; "
                 f"got n_taus={self.n_taus}, {span}"
             )
-        if self.tau_min < _TAU_RANGE[0] or self.tau_max > _TAU_RANGE[1]:
-            raise ValueError(f"taus must lie within {_TAU_RANGE}; got {span}")
         if self.n_taus > _MAX_UNITS:
             raise ValueError(f"n_taus must be at most {_MAX_UNITS}, not {self.n_taus}")
         if max(abs(self.g * math.log10(tau)) for tau in (self.tau_min, self.tau_max)) > 20:
             raise ValueError(f"g={self.g:g} takes tau^g out of float32's range at {span}")
-        if self.method not in METHODS:
-            raise ValueError(f"method must be one of {', '.join(METHODS)}; got {self.method!r}")
         design(self)
+
+    def _enough_units(self) -> int:
+        if self.method == "finite_difference":  # it takes its derivatives between the units
+            spacing = 0.3 / self.order
+        else:
+            spacing = design(Timescales(1, 1, 1, self.order, self.method)).width / 3
+        return 1 + math.ceil(math.log(self.tau_max / self.tau_min) / spacing)
 
     @property
     def taus(self) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from laplace_nn.core import checks
+from laplace_nn.core.errors import named_errors
 from laplace_nn.core.hebbian import Hebbian
 from laplace_nn.core.module import full_precision
 from laplace_nn.core.timescales import Timescales
@@ -15,6 +16,7 @@ from laplace_nn.ops.synapses import associate, no_decay, probe
 State = tuple[Tensor, Tensor]  # the working memory [B,N,G,S], and M [B,N target,N source,L]
 
 
+@named_errors
 class AssociativeMemory(Hebbian):
     """Hebbian weights from the recent past to the present: `M += dt * f (x) f~` (Eq. 5, 6).
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from laplace_nn.core import checks, seeding
+from laplace_nn.core.errors import named_errors
 from laplace_nn.core.module import LaplaceModule, full_precision
 
 State = tuple[Tensor, Tensor]  # the activity [B,2,L], and the number of steps taken [B,1]
@@ -20,6 +21,7 @@ State = tuple[Tensor, Tensor]  # the activity [B,2,L], and the number of steps t
 _HALF = math.log(2)  # A: it puts F = 1/2, and so x = 0, at the edge
 
 
+@named_errors
 class EdgeBumpAttractor(LaplaceModule):
     """An edge and a bump that travel along a line of units, at the logarithm of an event's time.
 
@@ -178,7 +180,7 @@ class EdgeBumpAttractor(LaplaceModule):
                 f"at these settings a resting edge drifts by {drift:.1f} units in 100 time "
                 "constants, so it will not keep time; try a ratio from 1.2 to 1.5, and an "
                 "amplitude 4 to 8 times edge_softness",
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def _wire(self) -> dict[str, Tensor]:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from laplace_nn.core import checks
+from laplace_nn.core.errors import named_errors
 from laplace_nn.core.filter_bank import SLOW_STEPS, FilterBank
 from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.core.recurrent import checked_steps
@@ -17,10 +18,9 @@ from laplace_nn.core.timescales import Timescales, design
 from laplace_nn.layers.working_memory import WorkingMemory
 from laplace_nn.ops.basis import reduced_basis
 from laplace_nn.ops.chunks import hold, since_reset
-from laplace_nn.ops.cpu.step import episodic_step
 from laplace_nn.ops.inspection import on_host
 from laplace_nn.ops.masked import lag_table
-from laplace_nn.ops.pointer import CHUNK, Heads, pointed, pointer_scan, pointer_step
+from laplace_nn.ops.pointer import CHUNK, Heads, pointed, pointer_step, timeline_scan
 from laplace_nn.ops.reduced import Reduced
 from laplace_nn.ops.system import round_like
 
@@ -56,6 +56,7 @@ class _Call(NamedTuple):
     reset: Tensor | None
 
 
+@named_errors
 class EpisodicBlock(LaplaceModule):
     """At every step, recall what went with a query around a chosen time ago (Eq. 13).
 
@@ -167,9 +168,6 @@ class EpisodicBlock(LaplaceModule):
         if not self.stateful:
             timeline = self.memory(self.episodic_units.promote(call.keys), call.gaps, call.reset)
             y = self._answers(call, timeline, None, None)[0]
-        elif held and (stepped := self._step(call, *held[:2], spare=0)):
-            y, *after = stepped
-            self._commit([*after, y[:, 0].to(after[0], copy=True)])
         else:
             y, *after = self._scan(call, *(held or (None, None, None)))
             self._commit(after)
@@ -197,9 +195,6 @@ class EpisodicBlock(LaplaceModule):
         # The state is a pair, so the latest answer rides in spare features of the recent past.
         width, answer = self.heads * self.head_size, None
         bare = isinstance(recent, Tensor) and recent.shape[1:2] == (width,)
-        if stepped := self._step(call, recent, synapses, spare=0 if bare else self._spare):
-            y, recent, synapses = stepped
-            return self.output(y.to(x.dtype)), (recent, synapses)
         if isinstance(recent, Tensor) and recent.shape[1:2] == (width + self._spare,):
             recent, answer = recent[:, :width], recent[:, width:].flatten(1)[:, -width:]
         y, recent, synapses, answer = self._scan(call, recent, synapses, answer)
@@ -225,19 +220,6 @@ class EpisodicBlock(LaplaceModule):
         timeline, recent = self.memory.scan(keys, recent, call.gaps, call.reset)
         y, synapses = self._answers(call, timeline, synapses, answer)
         return y, recent, synapses, (y[:, -1] if steps else answer).to(recent, copy=True)
-
-    def _step(self, call: _Call, *states: Any, spare: int) -> tuple[Tensor, Tensor, Tensor] | None:
-        """One steady step's answer and two next states from one compiled call, if there is one."""
-        if call.gaps is not None or call.reset is not None or call.keys.shape[1] != 1:
-            return None
-        parts = []
-        for units, state in zip((self.memory.units, self.episodic_units), states, strict=True):
-            discrete = units.discrete
-            if discrete.tables is None or getattr(state, "dtype", None) != units.carried:
-                return None
-            parts.append((discrete.system, discrete.tables.by_lag, state))
-        weights = (*self._mix(call.keys), self.log_width, self.positions)
-        return episodic_step(parts[0], parts[1], weights, call[:4], spare)
 
     def last(
         self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
@@ -286,19 +268,15 @@ class EpisodicBlock(LaplaceModule):
 
     def _contexts(self, keys: Tensor, timeline: Tensor) -> Tensor:
         """Mix `keys` `[B,T,H,D]` with their working memory `timeline` `[B,T,H*D,L]`."""
-        mix, present = self._mix(keys)
+        mix, units, areas = self.lags.to(keys).softmax(-1), self.memory.units, self.fixed_areas
+        if self.present is not None:
+            present = self.present.to(keys)
+        else:  # so much of the key that a steady one cancels
+            if units.stretch is not None or keys.dtype != areas.dtype:
+                areas = (units.taus**units.scales.g).to(keys)
+            present = -(mix * areas).sum(1)
         tiled = mix.repeat_interleave(keys.shape[3], 0)  # a product over whole rows is faster
         return torch.addcmul((timeline * tiled).sum(-1).view_as(keys), keys, present[:, None])
-
-    def _mix(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """How much a context takes of each working unit `[H,L]`, and of the key itself `[H]`."""
-        mix = self.lags.to(like).softmax(-1)
-        if self.present is not None:
-            return mix, self.present.to(like)
-        units, areas = self.memory.units, self.fixed_areas
-        if units.stretch is not None or like.dtype != areas.dtype:
-            areas = (units.taus**units.scales.g).to(like)
-        return mix, -(mix * areas).sum(1)
 
     def _answers(
         self, call: _Call, timeline: Tensor, synapses: Any, answer: Tensor | None
@@ -339,7 +317,7 @@ class EpisodicBlock(LaplaceModule):
             dtype = torch.promote_types(values.dtype, units.carried) if long else None
             features = self.heads * self.head_size**2
             synapses = values.new_zeros(values.shape[0], features, *shape, dtype=dtype)
-        return pointer_scan(system, table, heads, gaps, reset, synapses, alone=alone)
+        return timeline_scan(system, table, heads, gaps, reset, synapses)
 
     def _per_head(self, features: Tensor) -> Tensor:
         return self.episodic_units.promote(features).unflatten(-1, (self.heads, self.head_size))

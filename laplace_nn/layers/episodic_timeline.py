@@ -1,16 +1,15 @@
 """A timeline of episodes: jump back to one, by time or by content, and see what came next."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import asdict
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from laplace_nn.core import checks
+from laplace_nn.core import checks, episodic_file, episodic_units
 from laplace_nn.core.episodic_store import Contents, EpisodicStore
+from laplace_nn.core.errors import named_errors
 from laplace_nn.core.filter_bank import FilterBank
 from laplace_nn.core.hebbian import Hebbian
 from laplace_nn.core.module import full_precision
@@ -19,13 +18,11 @@ from laplace_nn.ops import moments
 from laplace_nn.ops.history import Stream, read_history
 from laplace_nn.ops.inspection import on_host
 from laplace_nn.ops.replay import SHARPNESS, Replay, replay
-from laplace_nn.ops.synapses import no_decay, probe, read_episodes
-from laplace_nn.storage import memory_file, sealed_file
+from laplace_nn.ops.synapses import no_decay, probe, recall
 from laplace_nn.storage.sealed_file import FilePath
 
-_WIDTH_TO_SIGMA = 1 / math.sqrt(8 * math.log(2))
 
-
+@named_errors
 class EpisodicTimeline(Hebbian):
     """Remembers when each association was formed (Mochizuki-Freeman et al., Eq. 10-13).
 
@@ -119,7 +116,9 @@ class EpisodicTimeline(Hebbian):
         None means every unit. See `context` for `deltas` and `cue`.
         """
         queries = self.context(deltas, cue)
-        pointers = None if ago is None else self._nearest_units(ago).expand(len(queries), -1)
+        pointers = None
+        if ago is not None:
+            pointers = episodic_units.nearest(self.episodic_units, ago).expand(len(queries), -1)
         with full_precision(queries):
             return self._recall(self._stream(), self._state("synapses"), queries, pointers)
 
@@ -167,23 +166,23 @@ class EpisodicTimeline(Hebbian):
         """`replay`, with whether the cue was found, how well, when, and in which `moments()`."""
         history, device = self.moments(), self.inputs.device
         self.units.check_device(self.inputs)
+        shown = None
         if cue is not None:
             self._check_cue(cue)
             self.units.check_device(cue)
             cue, gaps = checks.steps(cue.to(self.inputs.dtype), cue_dt)
+            shown = moments.of_steps(cue, self.units.discrete.durations(cue, gaps))
         elif cue_dt is not None:
             raise ValueError("cue_dt gives the times of a cue, and there is no cue")
         with full_precision(self.inputs):
             result = replay(
                 history,
-                _times("ago", ago, self.episodic_units, device),
-                _times("deltas", deltas, self.units, device),
-                None
-                if cue is None
-                else moments.of_steps(cue, self.units.discrete.durations(cue, gaps)),
+                episodic_units.ages(self.episodic_units, "ago", ago, device),
+                episodic_units.ages(self.units, "deltas", deltas, device),
+                shown,
                 dt=self.dt,
                 span=self.working.tau_max,
-                threshold=None if threshold is None else _share("threshold", threshold),
+                threshold=None if threshold is None else checks.share("threshold", threshold),
                 sharpness=checks.positive("sharpness", sharpness),
                 single_steps=self.inputs.shape[1],
             )
@@ -208,13 +207,8 @@ class EpisodicTimeline(Hebbian):
         """
         clip = cue[:, None] if isinstance(cue, Tensor) and cue.ndim == 2 else cue
         self._check_cue(clip)
-        threshold = _share("threshold", threshold)
-        scales, record = self.episodic, self.moments()
-        spacing = math.log(scales.tau_max / scales.tau_min) / max(1, scales.n_taus - 1)
-        width = max(self.episodic_units.width * _WIDTH_TO_SIGMA, spacing)
-        with full_precision(clip):
-            taus = self.episodic_units.initial_taus
-            return moments.match(record, clip.to(record.vectors), taus, width, threshold)
+        threshold = checks.share("threshold", threshold)
+        return episodic_units.matching(self.episodic_units, self.moments(), clip, threshold)
 
     def recall_like(
         self,
@@ -231,11 +225,9 @@ class EpisodicTimeline(Hebbian):
         if self.synapses.ndim > 1:
             problem += "; a brief old input may have been merged with its neighbours"
         checks.require(best.values > 0, problem, wait=True)
-        queries = self.context(deltas, cue)
+        queries, synapses = self.context(deltas, cue), self._state("synapses")
         with full_precision(queries):
-            return self._recall(self._stream(), self._state("synapses"), queries, best.indices)[
-                :, 0
-            ]
+            return self._recall(self._stream(), synapses, queries, best.indices)[:, 0]
 
     def moments(self) -> moments.Moments:
         """What `replay` and `locate` search: a bounded summary of the folded inputs, then each
@@ -252,13 +244,7 @@ class EpisodicTimeline(Hebbian):
         A file that has changed since this memory was loaded from it or saved to it raises
         `MemoryFileError`, unless `force`. Any other file of that name is replaced.
         """
-        file = sealed_file.resolve(path)
-        known = None if force else self._checksums.get(str(file))
-        # A new dict, since a shallow copy of the memory shares the old one.
-        self._checksums = {
-            **self._checksums,
-            str(file): memory_file.save(file, self._record(), known),
-        }
+        episodic_file.save(self, path, force)
 
     @classmethod
     def load(cls, path: FilePath, *, encoder: Mapping[str, Any] | None = None) -> Self:
@@ -267,13 +253,9 @@ class EpisodicTimeline(Hebbian):
         A damaged, foreign or newer file raises `MemoryFileError`. So does one whose
         `extras["encoder"]` is not the identity `encoder`, if that is given.
         """
-        file = sealed_file.resolve(path)
-        memory, checksum = memory_file.load(file, cls._from_record, encoder)
-        memory._checksums = {str(file): checksum}
-        return memory
+        return episodic_file.load(cls, path, encoder)
 
     @classmethod
-    @contextmanager
     def editing(
         cls,
         path: FilePath,
@@ -281,22 +263,13 @@ class EpisodicTimeline(Hebbian):
         *,
         encoder: Mapping[str, Any] | None = None,
         timeout: float | None = None,
-    ) -> Iterator[Self]:
+    ) -> AbstractContextManager[Self]:
         """`load`, run the block, and `save` unless it raised, while other writers wait.
 
         `create` makes the memory if there is no file yet; it gets `encoder` as its identity.
         Waiting for another writer for more than `timeout` seconds raises `TimeoutError`.
         """
-        file = sealed_file.resolve(path)
-        with sealed_file.locked(file, timeout):
-            if create is None or file.exists():
-                memory = cls.load(file, encoder=encoder)
-            else:
-                memory = create()
-                if encoder is not None:
-                    memory.extras["encoder"] = dict(encoder)
-            yield memory
-            memory.save(file)
+        return episodic_file.editing(cls, path, create, encoder, timeout)
 
     def scan(
         self, x: Tensor, state: tuple[Tensor, ...] | None = None, dt: checks.Times | None = None
@@ -361,42 +334,8 @@ class EpisodicTimeline(Hebbian):
     def _recall(
         self, stream: Stream, synapses: Tensor | None, queries: Tensor, pointers: Tensor | None
     ) -> Tensor:
-        """Eq. 13 at the units `pointers` `[B,A]`, over the synapses and the inputs since."""
-        discrete, system, queries = (
-            self.units.discrete,
-            self.episodic_units.system,
-            queries.to(stream.inputs),
-        )
-
-        def weigh(age: Tensor) -> Tensor:
-            kernel = system.kernel(age)
-            return kernel if pointers is None else kernel.take_along_dim(pointers[:, None], 2)
-
-        y = read_history(discrete, stream, queries, weigh, self.mask)
-        if synapses is None:
-            return y
-        elapsed = discrete.durations(stream.inputs, stream.gaps).sum(1)
-        older = read_episodes(system, self.basis, probe(synapses[:, 1:], queries), elapsed).to(y)
-        return y + (
-            older if pointers is None else older.take_along_dim(pointers[..., None, None], 1)
-        )
-
-    def _nearest_units(self, ago: checks.Times) -> Tensor:
-        taus, first, last = (
-            self.episodic_units.initial_taus,
-            self.episodic.tau_min,
-            self.episodic.tau_max,
-        )
-        # Numbers are checked on the CPU, whatever the layer's device.
-        age = checks.time_axis(
-            "ago", ago, ago.device if isinstance(ago, Tensor) else torch.device("cpu")
-        )
-        checks.require(
-            (age >= first / moments.REACH) & (age <= last * moments.REACH),
-            f"ago is outside the episodic timeline, which runs from {first:g} to {last:g}",
-            wait=True,
-        )
-        return (age.to(taus)[:, None] / taus).log().abs().argmin(1)
+        systems = self.units.discrete, self.episodic_units.system
+        return recall(*systems, self.basis, stream, synapses, self.mask, queries, pointers)
 
     def _contents(self) -> Contents:
         origin, inputs, gaps, synapses, vectors, times = map(self._state, Contents._fields[:6])
@@ -429,44 +368,5 @@ class EpisodicTimeline(Hebbian):
                 state_dict[prefix + "basis"] = basis.clone()
         super()._load_from_state_dict(state_dict, prefix, *others)
 
-    def _record(self) -> memory_file.Record:
-        settings = {
-            "n_features": self.n_features,
-            "working": asdict(self.working),
-            "episodic": asdict(self.episodic),
-            "dt": self.dt,
-            "storage": self.storage,
-            "stateful": bool(self.stateful),
-            "tolerance": self.tolerance,
-            "learnable": self.units.stretch is not None,
-        }
-        # The file has the settings already.
-        tensors = {k: v for k, v in self.state_dict().items() if not k.endswith("_extra_state")}
-        tensors |= {} if self.mask is None else {"mask": self.mask}
-        return memory_file.Record(settings, self._precision, tensors, self.extras)
-
-    @classmethod
-    def _from_record(cls, record: memory_file.Record) -> Self:
-        settings, state = dict(record.settings), dict(record.tensors)
-        for name in ("working", "episodic"):
-            settings[name] = Timescales(**settings[name])
-        # The constructor allocates no state, and loading allocates only what the file holds.
-        memory = cls(**settings, mask=state.pop("mask", None)).to(record.dtype)
-        memory.load_state_dict(state)
-        memory.extras = record.extras
-        return memory
-
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, storage={self.storage!r}"
-
-
-def _times(
-    name: str, given: checks.Times | None, units: FilterBank, device: torch.device
-) -> Tensor:
-    return units.initial_taus if given is None else checks.time_axis(name, given, device)
-
-
-def _share(name: str, value: float) -> float:
-    if not 0 <= checks.finite(name, value) <= 1:
-        raise ValueError(f"{name} must be between 0 and 1, not {value}")
-    return float(value)

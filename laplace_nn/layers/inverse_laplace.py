@@ -6,12 +6,14 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from laplace_nn.core.errors import named_errors
 from laplace_nn.core.filter_bank import FilterBank
 from laplace_nn.core.module import full_precision
 from laplace_nn.core.timescales import Timescales
 from laplace_nn.ops.system import invert
 
 
+@named_errors
 class InverseLaplace(nn.Module):
     """The inverse transform (Eq. 3): a Laplace state `[...,G,S]` to the timeline `[...,L]`.
 

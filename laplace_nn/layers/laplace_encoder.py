@@ -2,9 +2,11 @@
 
 from torch import Tensor
 
+from laplace_nn.core.errors import named_errors
 from laplace_nn.core.recurrent import Recurrent
 
 
+@named_errors
 class LaplaceEncoder(Recurrent):
     """Leaky integrators, `dF/dt = -s F + f` (Eq. 1), with whatever the inversion needs beside.
 

@@ -1,6 +1,5 @@
 """A timeline of the future, and which events deserve credit for it."""
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Literal
@@ -8,29 +7,26 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from laplace_nn.core import checks, event_input
-from laplace_nn.core.bad_values import mark_invalid, per_row
+from laplace_nn.core import checks, event_input, future_settings, future_weights
+from laplace_nn.core.errors import named_errors
 from laplace_nn.core.event_input import EventInput
 from laplace_nn.core.filter_bank import FilterBank
-from laplace_nn.core.future_state import IN_FLOAT64, WEIGHTS, Layout, SharedWeights
+from laplace_nn.core.future_all_pairs import AllPairs
+from laplace_nn.core.future_next_pairs import NextPairs
+from laplace_nn.core.future_state import IN_FLOAT64, WEIGHTS, Held, Layout, SharedWeights
+from laplace_nn.core.future_weights import Part
 from laplace_nn.core.module import LaplaceModule, full_precision
-from laplace_nn.core.timescales import Timescales, design
-from laplace_nn.ops.chunks import hold
-from laplace_nn.ops.future import cells, stream, successors, traced
-from laplace_nn.ops.future.model import Model, State, Steps
-from laplace_nn.ops.future.table import Table
-from laplace_nn.ops.future.trials import unmixing
+from laplace_nn.core.timescales import Timescales
+from laplace_nn.ops.future.model import State
 from laplace_nn.ops.inspection import is_concrete
-from laplace_nn.ops.mixer.steps import Packing
+from laplace_nn.ops.system import timeline_of
 
-Part = Literal["what", "when"] | None
 Pairs = Literal["all", "next", "both"]
 
-_FADED = 10.0  # the default horizon, in time constants of the slowest integrator
 _SLOWEST_IN_FLOAT32 = 0.999  # beyond this rho, rounding would shift the weights by over 1e-4
-_KERNEL_ELEMENTS = 2**22  # of the largest temporary in `timeline`
 
 
+@named_errors
 class LaplaceFuture(LaplaceModule):
     """Learns what follows what, and when, and keeps `F+(s)`, the Laplace transform of the future.
 
@@ -92,12 +88,15 @@ class LaplaceFuture(LaplaceModule):
     ) -> None:
         if pairs not in ("all", "next", "both"):
             raise ValueError(f'pairs must be "all", "next" or "both"; got {pairs!r}')
-        units, spectrum = FilterBank(scales, learnable=learnable), _spectrum(rho, shared, pairs)
+        units = FilterBank(scales, learnable=learnable)
+        spectrum = future_settings.spectrum(rho, shared, pairs)
         super().__init__(torch.float64 if max(spectrum) > _SLOWEST_IN_FLOAT32 else torch.float32)
         self.n_features, self.dt = checks.count("n_features", n_features), checks.positive("dt", dt)
         self.units, self.scales, self.rho = units, scales, spectrum
         self.stateful, self.learning, self._pairs = stateful, learning, pairs
-        self.horizon, self.resolution, width = _cells(scales, self.dt, horizon, resolution, pairs)
+        self.horizon, self.resolution, width = future_settings.cells(
+            scales, self.dt, horizon, resolution, pairs
+        )
         step = self.dt / self.resolution
         whole = round(step) if abs(step - round(step)) < 1e-12 * step else None
         sizes = self.n_features, width, scales.n_taus, len(spectrum)
@@ -141,11 +140,7 @@ class LaplaceFuture(LaplaceModule):
             held = self._continued(x)
             given = event_input.read(x, dt, reset, self.n_features, self.dt, wait=True)
             if self.pairs != "next":
-                for part in given.pieces(self.n_features):
-                    model, state, steps = self._prepare(part, held)
-                    with full_precision(x):
-                        state = stream.write(model, state, steps) if x.numel() else state
-                    held |= state._asdict()
+                held = self._all_pairs(x).write(given, held)
             self._keep(held | self._follow(given, held))
 
     def wait(self, duration: checks.Times) -> None:
@@ -172,15 +167,13 @@ class LaplaceFuture(LaplaceModule):
             warnings.warn(
                 "forward starts from nothing, without the weights that this layer has learned; "
                 "stateful=True continues its streams, and shared=True keeps weights for new ones",
-                stacklevel=2,
+                stacklevel=3,
             )
         given = event_input.read(x, dt, reset, self.n_features, self.dt, wait=False)
+        y, state = self._all_pairs(x).scan(given, held, recording=self.stateful)
         if self.stateful:
-            y, state = self._scan(given, held, recording=True)
             self._keep(state._asdict() | self._follow(given, held))
-        else:
-            y = self._from_nothing(given, held)
-        return y.to(x.dtype) if x.is_floating_point() else y
+        return _like(x, y)
 
     def scan(
         self,
@@ -203,8 +196,8 @@ class LaplaceFuture(LaplaceModule):
                     f"x must have the state's batch size B={rows}; got {list(x.shape)}"
                 )
         given = event_input.read(x, dt, reset, self.n_features, self.dt, wait=False)
-        y, after = self._scan(given, held, recording=True)
-        return y.to(x.dtype) if x.is_floating_point() else y, tuple(after)
+        y, after = self._all_pairs(x).scan(given, held, recording=True)
+        return _like(x, y), tuple(after)
 
     def missed(
         self, x: Tensor, dt: checks.Times | None = None, reset: Tensor | None = None
@@ -216,11 +209,7 @@ class LaplaceFuture(LaplaceModule):
         self._needs("all")
         held = self._continued(x)
         given = event_input.read(x, dt, reset, self.n_features, self.dt, wait=False)
-        model, state, steps = self._prepare(given, held)
-        with full_precision(x):
-            y = stream.missed(model, state, steps) if x.numel() else torch.zeros_like(steps.x)
-        y = mark_invalid(y, given.valid)
-        return y.to(x.dtype) if x.is_floating_point() else y
+        return _like(x, self._all_pairs(x).missed(given, held))
 
     def reset(self, mask: Tensor | None = None) -> None:
         """End the sequences of all rows, or of those where the boolean `mask` `[B]` is true.
@@ -231,10 +220,7 @@ class LaplaceFuture(LaplaceModule):
         held = self._held_state() | self._shared_weights() if teaches else {}
         super().reset(mask)
         if self.common is not None and "latest" in held:
-            none = torch.full_like(held["elapsed"], -1, dtype=torch.int64)
-            ended = none < 0 if mask is None else torch.as_tensor(mask).to(none.device)[:, None]
-            after = self._follow(EventInput(none, None, ended, None), held)
-            self.common._store(successors=after["successors"])
+            self.common._store(successors=self._next_pairs().ended(held, mask))
 
     def forget(self) -> None:
         """Erase everything, shared weights too."""
@@ -265,15 +251,7 @@ class LaplaceFuture(LaplaceModule):
         """
         if not 0 <= checks.finite("quantile", quantile) <= 1:
             raise ValueError(f"quantile must be from 0 to 1, not {quantile}")
-        table, cues, passed = self._cues(after)
-        if elapsed is not None:
-            given = checks.time_axis("elapsed", elapsed, passed.device)
-            if len(given) not in (1, len(passed)):
-                raise ValueError(f"elapsed must be one number, or {len(passed)}; got {len(given)}")
-            passed = given.expand_as(passed)
-        size = 16 * len(passed) * self.n_features
-        checks.fits("the result", size, passed.device, "ask after fewer symbols at a time")
-        return successors.forecast(table, cues, passed, quantile)
+        return self._next_pairs().forecast(self._held("successors"), after, elapsed, quantile)
 
     def transitions(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """All that shared weights hold for `next_event`, with a row for each cell of waits.
@@ -284,9 +262,7 @@ class LaplaceFuture(LaplaceModule):
         """
         if not self.shared:
             raise ValueError("transitions lists one set of weights, so it needs shared=True")
-        table = self._table(self._stored("successors"))
-        (_, source, target, _), (weight, moment) = table.indices(), table.values().unbind(1)
-        return source, target + successors.END, weight.clone(), moment / weight
+        return self._next_pairs().transitions(self._held("successors"))
 
     def past(self) -> Tensor:
         """`F-(s)` now, with the latest step at age 0: `[B,N,L]`."""
@@ -297,10 +273,7 @@ class LaplaceFuture(LaplaceModule):
         if self.pairs == "next":
             mass, time = self.pending()
             return (mass[..., None] * (time[..., None] * -self._rates()).exp()).sum(2)
-        due, rates = self._stored("due"), self._rates() * self.resolution
-        with full_precision(due):
-            table = cells.decays(rates, self._layout.width, due)
-            return cells.transform(due, rates, table, self._stored("phase")[:, 0]).contiguous()
+        return self._all_pairs().transform(self._held("due"))
 
     def pending(self) -> tuple[Tensor, Tensor]:
         """The predictions behind `F+`: how many events are expected, and in how long.
@@ -309,15 +282,8 @@ class LaplaceFuture(LaplaceModule):
         `pairs="next"`, they are those of the next event alone.
         """
         if self.pairs == "next":
-            table, cues, elapsed = self._cues(None)
-            ahead = successors.outlook(table, cues, elapsed)
-            mass, time = successors.pending(ahead, len(elapsed) * self.n_features)
-            return mass.unflatten(0, (len(elapsed), -1)), time.unflatten(0, (len(elapsed), -1))
-        due = self._stored("due")
-        mass, distance = cells.contents(due.double(), self._stored("phase")[:, 0])
-        standing = (distance > cells.ARRIVED) & (mass != 0)
-        mass, time = (torch.where(standing, v, 0).mT for v in (mass, distance * self.resolution))
-        return mass.to(due.dtype).contiguous(), time.to(due.dtype).contiguous()
+            return self._next_pairs().pending(self._held("successors"))
+        return self._all_pairs().pending(self._held("due"))
 
     def timeline(self) -> Tensor:
         """The inverse of `F+`: what is expected about `scales.taus` from now, `[B,N,L]`.
@@ -325,20 +291,9 @@ class LaplaceFuture(LaplaceModule):
         Each prediction goes through the method's own kernel, so no derivative is estimated.
         """
         mass, time = self.pending()
-        system = self.units.system
-        if self.pairs != "next" and cells.on_grid(self._stored("due")):
-            cell = torch.arange(-1, mass.shape[2] - 1, dtype=torch.float64, device=mass.device)
-            time = cell.clamp(min=0) * self.resolution
-        size = time[..., 0].numel() * system.weights[:, 0].numel()
-        length = max(1, _KERNEL_ELEMENTS // max(size, 1))
+        grid = None if self.pairs == "next" else self._all_pairs().times(self._held("due"))
         with full_precision(mass):
-            terms = [
-                torch.einsum("...w,...wl->...l", amounts.double(), system.kernel(times.double()))
-                for amounts, times in zip(
-                    mass.split(length, -1), time.split(length, -1), strict=True
-                )
-            ]
-        return torch.stack(terms).sum(0).to(mass.dtype)
+            return timeline_of(self.units.system, mass, time if grid is None else grid)
 
     def weights(self, part: Part = None) -> Tensor:
         """`M(rho, s)`, the future that has followed each source: `[B,R,N target,N source,L]`.
@@ -347,11 +302,11 @@ class LaplaceFuture(LaplaceModule):
         within the horizon. `part="when"` is `M` over that, and zero where "what" is. For shared
         weights, B is 1.
         """
-        return _select(self._transforms("outcomes"), part)
+        return future_weights.select(self._transforms("outcomes"), part)
 
     def expectations(self, part: Part = None) -> Tensor:
         """`N(rho, s)`, the future that was predicted just before each source. As `weights`."""
-        return _select(self._transforms("priors"), part)
+        return future_weights.select(self._transforms("priors"), part)
 
     def temporal_difference(self, part: Part = None, floor: float = 1e-12) -> Tensor:
         """`-log(M / N)` (Eq. 17), shaped as `weights(part)`. Negative values are credit.
@@ -359,11 +314,8 @@ class LaplaceFuture(LaplaceModule):
         Weights below `floor` count as `floor`. So the result is 0 where neither `M` nor `N`
         holds anything, and `-log(M / floor)` for an outcome that nothing else predicted.
         """
-        dtype = self._stored("outcomes").dtype
-        if checks.positive("floor", floor) < torch.finfo(dtype).tiny:
-            raise ValueError(f"floor={floor:g} is too small for {dtype}")
-        expected, followed = self.expectations(part), self.weights(part)
-        return expected.clamp(min=floor).log() - followed.clamp(min=floor).log()
+        followed, expected = self._transforms("outcomes"), self._transforms("priors")
+        return future_weights.temporal_difference(followed, expected, part, floor)
 
     def history(self, trials: int, part: Part = None) -> Tensor:
         """What followed each source on its last `trials` presentations, latest first (Eq. 13).
@@ -374,116 +326,28 @@ class LaplaceFuture(LaplaceModule):
         """
         if len(set(self.rho)) < 2:
             raise ValueError("trial history is read across forgetting rates: give several rho")
-        outcomes = self._transforms("outcomes")
-        size = 16 * checks.count("trials", trials) * (outcomes[:, 0].numel() + 2 * len(self.rho))
-        checks.fits("the history", size, outcomes.device, "ask for fewer trials")
-        inverse = unmixing(self.rho, trials, outcomes.dtype).to(outcomes.device)
-        history = torch.einsum("ir,brtsl->bitsl", inverse, outcomes.double())
-        return _select(history.to(outcomes.dtype), part)
+        return future_weights.history(self._transforms("outcomes"), self.rho, trials, part)
 
-    def _from_nothing(self, given: EventInput, held: dict[str, Tensor]) -> Tensor:
-        """`F+` where no state is kept. Padding that is moved to the end of its row can then pass
-        for silence, so that all steps are steady; but not if the rows teach each other."""
-        movable = given.masked and given.reset is None and not (self.shared and self.learning)
-        if not movable or given.dt is None or not given.x.numel():
-            return self._scan(given, held, recording=False)[0]
-        packing = Packing.of(given.dt != 0)
-        x = given.amounts(self.n_features, torch.promote_types(given.x.dtype, self._precision))
-        y = self._scan(EventInput(packing.pack(x), None, None, None), held, recording=False)[0]
-        spread = hold(packing.unpack(y.flatten(2)), packing.real, None, None)
-        return mark_invalid(spread.view(y.shape), given.valid)
+    def _all_pairs(self, x: Tensor | None = None) -> AllPairs:
+        if x is not None:
+            self.check_device(x)
+        learning = bool(self.learning)
+        return AllPairs(
+            self._layout, self._rates(), self.log_rho, self.dt, learning, self._precision
+        )
 
-    def _scan(
-        self, given: EventInput, held: dict[str, Tensor], recording: bool
-    ) -> tuple[Tensor, State]:
-        model, state, steps = self._prepare(given, held)
-        x, units = steps.x, self.scales.n_taus
-        if not x.numel():
-            return x[..., None].expand(*x.shape, units), state
-        per_input = units
-        if torch.is_grad_enabled() and any(v.requires_grad for v in (x, steps.gaps, model.rates)):
-            per_input += self._layout.width * (12 if cells.on_grid(state.due) else 48 + 3 * units)
-        size = x.numel() * x.element_size() * per_input
-        checks.fits("F+ at every step", size, x.device, "pass fewer steps at a time, or use write")
-        model = model._replace(recording=recording, continued=recording)
-        with full_precision(x):
-            y, after = traced.scan(model, state, steps)
-        if given.valid is not None and model.steady and recording:  # time passed in bad rows too
-            valid = per_row(given.valid, state.due)
-            recent, due = (torch.where(valid, after[i], state[i]) for i in (2, 3))
-            after = after._replace(recent=recent, due=due)
-        return mark_invalid(y, given.valid), after
+    def _next_pairs(self) -> NextPairs:
+        rho = max(self.rho) if self.learning else None
+        return NextPairs(self.n_features, self.dt, rho, self.shared)
 
-    def _prepare(self, given: EventInput, held: dict[str, Tensor]) -> tuple[Model, State, Steps]:
-        """The arguments of a `stream` function."""
-        self.check_device(given.x)
-        dtype = held["lags"].dtype if "lags" in held else self._precision
-        x = given.amounts(self.n_features, torch.promote_types(given.x.dtype, dtype))
-        gaps, whole = self._layout.gaps(x, None if given.masked else given.dt, self.dt)
-        if given.masked and given.dt is not None:
-            gaps = gaps * (given.dt != 0)
-        if given.valid is not None:
-            gaps = torch.where(given.valid[:, None], gaps, 0)
-        rates = torch.nn.functional.pad(self._rates(), (1, 0)) * self.resolution
-        state = self._layout.start(held, x, whole, stream.may_read(x, gaps, rates, *held.values()))
-        table = cells.decays(rates, self._layout.width, x)
-        steady = given.dt is None and bool(self._layout.cells_a_step == 1)
-        model = Model(rates, table, self.log_rho, bool(self.learning), self.shared, steady)
-        return model, state, Steps(x, gaps, given.reset)
-
-    def _follow(self, given: EventInput, held: dict[str, Tensor]) -> dict[str, Tensor]:
+    def _follow(self, given: EventInput, held: Held) -> Held:
         """The parts behind `next_event`, after those steps."""
         if self.pairs == "all":
             return {}
-        x, (rows, steps) = given.x.detach(), given.x.shape[:2]
-        if not is_concrete(x):
+        if not is_concrete(given.x.detach()):
             raise ValueError(f'pairs="{self.pairs}" reads the events, so they cannot be traced')
-        self.check_device(x)
-        checks.fits(f"a batch of {rows}", 48 * rows * self.n_features, x.device, "use fewer rows")
-        empty = torch.zeros((), dtype=torch.float64, device=x.device)
-        parts = {
-            "latest": empty.expand(rows, self.n_features),
-            "rank": empty.expand(rows, self.n_features),
-            "elapsed": empty.expand(rows, 1),
-            "successors": empty.expand(1 if self.shared else rows, 0, 5),
-        }
-        parts = {name: held.get(name, value).contiguous() for name, value in parts.items()}
-        if not x.numel():
-            return parts
-        gaps = empty + self.dt if given.dt is None else given.dt.detach().double()
-        table = self._table(parts["successors"])
-        after = successors.advance(
-            table,
-            successors.Open(*(parts[name] for name in successors.Open._fields)),
-            successors.events_of(x),
-            gaps.expand(rows, steps),
-            empty.bool().expand(rows, steps) if given.reset is None else given.reset,
-            max(self.rho) if self.learning else None,
-            self.shared,
-        )
-        return after._asdict() | {"successors": table.pack()}
-
-    def _cues(
-        self, after: Tensor | Sequence[int] | None
-    ) -> tuple[Table, successors.Events, Tensor]:
-        """The arguments of `successors.outlook`."""
-        table = self._table(self._stored("successors"))
-        if after is None:
-            cues = successors.events_of(self._stored("latest")[:, None])
-            elapsed = self._stored("elapsed")[:, 0]
-        else:
-            symbols = torch.atleast_1d(torch.as_tensor(after, device=table.keys.device))
-            known = event_input.are_symbols(symbols, 1) and (symbols.long() < self.n_features).all()
-            if not known or (symbols < 0).any():
-                raise ValueError(f"after must be symbols [Q], from 0 to {self.n_features - 1}")
-            if not self.shared and len(symbols) != table.sizes[0]:
-                raise ValueError(f"after needs one symbol for each of the {table.sizes[0]} rows")
-            cues = successors.events_of(symbols.long()[:, None])
-            elapsed = torch.zeros_like(cues.amount)
-        return table, cues if self.shared else cues._replace(step=cues.row), elapsed
-
-    def _table(self, packed: Tensor) -> Table:
-        return Table(packed, successors.sizes(self.n_features))
+        self.check_device(given.x)
+        return self._next_pairs().write(given, held)
 
     def _transforms(self, name: str) -> Tensor:
         return self._layout.transforms(self._stored(name))
@@ -496,24 +360,27 @@ class LaplaceFuture(LaplaceModule):
         if self.pairs not in (pairs, "both"):
             raise ValueError(f'this needs a layer with pairs="{pairs}" or "both"')
 
-    def _shared_weights(self) -> dict[str, Tensor]:
+    def _shared_weights(self) -> Held:
         return {} if self.common is None else self.common._held_state()
 
-    def _continued(self, x: Tensor) -> dict[str, Tensor]:
+    def _continued(self, x: Tensor) -> Held:
         """All that is stored, checked to be a stream that `x` can continue."""
         event_input.check_shape(x, self.n_features)
         self._resume(x)
         return self._held_state() | self._shared_weights()
 
-    def _stored(self, name: str) -> Tensor:
-        """A stored part, for reading."""
+    def _held(self, name: str) -> Held:
+        """All that is stored, for reading. It includes the part `name`."""
         self._needs("all" if name in State._fields else "next")
         held = self._held_state() | self._shared_weights()
         if name not in held:
             raise ValueError("this layer holds no events; write() something first")
-        return held[name]
+        return held
 
-    def _keep(self, parts: dict[str, Tensor]) -> None:
+    def _stored(self, name: str) -> Tensor:
+        return self._held(name)[name]
+
+    def _keep(self, parts: Held) -> None:
         if self.common is not None:
             self.common._store(**{name: parts.pop(name) for name in self.common._shapes})
         self._store(**parts)
@@ -540,50 +407,6 @@ class LaplaceFuture(LaplaceModule):
         )
 
 
-def _spectrum(rho: float | Sequence[float] | Tensor, shared: bool, pairs: str) -> tuple[float, ...]:
-    try:
-        values = torch.atleast_1d(torch.as_tensor(rho, dtype=torch.float64, device="cpu"))
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"rho must be a number or a sequence of numbers, not {rho!r}") from error
-    below = values <= 1 if pairs == "next" else values < 1
-    if values.ndim > 1 or not len(values) or not ((values > 0) & below).all():
-        raise ValueError(
-            'rho must be one value or several, each above 0 and below 1 (or 1, with pairs="next"); '
-            f"got {rho}"
-        )
-    if len(values) > 1 and (shared or pairs == "next"):
-        raise ValueError('rho must be one value with shared=True or pairs="next"')
-    return tuple(values.tolist())
-
-
-def _cells(
-    scales: Timescales, dt: float, horizon: float | None, resolution: float | None, pairs: str
-) -> tuple[float, float, int]:
-    """The horizon, the resolution, and the number of cells W."""
-    if pairs == "next":
-        if horizon is not None or resolution is not None:
-            raise ValueError('pairs="next" learns any wait, and takes no horizon or resolution')
-        return math.inf, dt, 0
-    if horizon is None:
-        system = design(scales).system
-        horizon = max(scales.tau_max, _FADED / float(system.integrators(system.rates).min()))
-    horizon = checks.positive("horizon", horizon)
-    resolution = checks.positive("resolution", dt if resolution is None else resolution)
-    if resolution > horizon:
-        raise ValueError(
-            f"the resolution ({resolution:g}; by default dt) must not exceed "
-            f"the horizon ({horizon:g}), or no lag could be learned"
-        )
-    return horizon, resolution, math.ceil(horizon / resolution - 1e-9) + 2
-
-
-def _select(weights: Tensor, part: Part) -> Tensor:
-    """Split `[...,1+L]`, whose first column is s = 0. The result is a copy."""
-    what, whole = weights[..., :1], weights[..., 1:]
-    if part is None:
-        return whole.clone(memory_format=torch.contiguous_format)
-    if part == "what":
-        return what[..., 0].clone(memory_format=torch.contiguous_format)
-    if part == "when":
-        return torch.where(what == 0, 0, whole / torch.where(what == 0, 1, what))
-    raise ValueError(f'part must be "what", "when" or None; got {part!r}')
+def _like(x: Tensor, y: Tensor) -> Tensor:
+    """`y` in the dtype of `x`, unless those are symbols."""
+    return y.to(x.dtype) if x.is_floating_point() else y

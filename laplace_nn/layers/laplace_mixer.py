@@ -10,29 +10,42 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from laplace_nn.core import checks
-from laplace_nn.core.gaps import gaps_in_steps
-from laplace_nn.core.mixer import Mixer, State
+from laplace_nn.core.errors import named_errors
+from laplace_nn.core.mixer import Mixer
 from laplace_nn.core.module import full_precision
-from laplace_nn.ops.chunks import hold, pieces
-from laplace_nn.ops.inspection import is_symbolic, on_host
+from laplace_nn.ops.chunks import hold
+from laplace_nn.ops.inspection import on_host
 from laplace_nn.ops.mixer import compiled, fading, gap_code, scan, start, units
-from laplace_nn.ops.mixer.chunked import Parts
-from laplace_nn.ops.mixer.steps import Packing, convolve, padding_last
+from laplace_nn.ops.mixer.steps import convolve, padding_last
+from laplace_nn.ops.pointer import Heads
 
-_CACHED = 2**18  # inputs of a row that a CPU takes at once, so that its temporaries stay in cache
+_CACHED = 2**18  # inputs of a row that a CPU takes at once
 _OCTAVES = 11  # by default
 _MOST_OCTAVES = 20  # a slower float32 sum would stall
 
 
-class _Prepared(NamedTuple):
-    parts: Parts
-    gaps: Tensor | None  # in which a reset lasts for ever
-    direct: Tensor
-    gate: Tensor
-    recent: Tensor  # the next state of the convolution,
-    written: Tensor  # and of the total that each head has written
+class MixerState(NamedTuple):
+    """All that a `LaplaceMixer` keeps of the past."""
+
+    memory: Tensor  # [B,heads,key_size,rates,values]: F(s) of key (x) value
+    recent: Tensor  # the last three projected inputs, for the convolution after the projection
+    written: Tensor  # [B,heads]: the sum of the write gate so far
+    recent_inputs: Tensor  # the last three inputs, for the convolution before it
+    output: Tensor  # the last one, which padding repeats
 
 
+class EventState(NamedTuple):
+    """A `MixerState` with `events`."""
+
+    memory: Tensor
+    recent: Tensor
+    written: Tensor
+    recent_inputs: Tensor
+    recent_gap: Tensor
+    output: Tensor
+
+
+@named_errors
 class LaplaceMixer(Mixer):
     """Mixes `[B,T,d_model]` over time, causally, in linear time and with a state of fixed size.
 
@@ -117,10 +130,81 @@ class LaplaceMixer(Mixer):
         self._set_reach(_OCTAVES if reach is None else self._octaves_for(reach))
         self.reset_parameters()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "events" not in state:  # pickled whole by an earlier release
-            state = {**state, "events": False, "gap_proj": None}
-        super().__setstate__(state)
+    def _mix(
+        self,
+        x: Tensor,
+        state: Any,
+        gaps: Tensor | None,
+        reset: Tensor | None,
+        in_place: bool,
+        show: Callable[[Heads], None] | None = None,
+    ) -> tuple[Tensor, Any]:
+        """The whole layer. `show` is handed what the heads write and ask."""
+        # 1. Move padding to the end of each row, so that the convolutions skip it.
+        x, gaps, packing = padding_last(x, gaps)
+        cuts = reset if packing is None or reset is None else packing.pack_resets(reset)
+
+        # 2. With `events`, add how long ago the last two were.
+        timing, last_gap = None, []
+        if self.gap_proj is not None:
+            with full_precision(x):
+                gap = (self.rates.new_ones(x.shape[:2]) if gaps is None else gaps)[..., None]
+                both, latest = convolve(gap, state.recent_gap, self.gap_taps, None, packing, cuts)
+                code = gap_code.read(torch.cat([gap, both], 2), self.coarse, self.fine)
+            timing, last_gap = self.gap_proj(code.flatten(2).to(x.dtype)), [latest]
+            x = x + timing
+
+        # 3. Convolve, and project. For one streamed step on a CPU, one compiled call does 4 to 7.
+        seen, inputs = convolve(x, state.recent_inputs, self.input_taps, None, packing, cuts)
+        z = self.in_proj(seen.to(x.dtype).contiguous())
+        steady = gaps is None and reset is None and show is None
+        if steady and compiled.takes_step(z, state, self._kernel_sizes):
+            weights = self.taps, self.offsets, self.log_width, self.surround, self.log_scale
+            constants = *weights, self.recall_gain, self.kept, self.inverse
+            y, after = compiled.step(z, state[:3], constants, self._kernel_sizes, in_place)
+            y = self.out_proj(y) if timing is None else self.out_proj(y) + timing
+            return y, type(state)(*after, inputs, *last_gap, y[:, 0].clone())
+
+        # 4. Convolve again, and split into what each head asks and writes.
+        z, gate = z.split([sum(self._sizes), self._sizes[2]], -1)
+        seen, recent = convolve(z, state.recent, self.taps, self.offsets, packing, cuts)
+        parts, precision = seen.to(z.dtype).split(self._sizes, -1), state.memory.dtype
+        with full_precision(x):
+            queries, keys, values, write, centre, share = (
+                part.to(precision).unflatten(-1, (self.heads, -1)) for part in parts
+            )
+            # The gate closes entirely, so that what was written can outlast any length.
+            write = write.relu() if gaps is None else write.relu() * (gaps != 0)[..., None, None]
+            if cuts is not None:  # a reset is a gap that nothing outlasts
+                steps = torch.ones_like(cuts, dtype=precision) if gaps is None else gaps
+                gaps = torch.where(cuts, fading.FOREVER, steps)
+            total = scan.running_total(write[..., 0], state.written, None if cuts is None else gaps)
+
+            # 5. Where each head looks: a bump on the timeline, and a share of the mean of all.
+            bump = units.bump(centre, self.log_width, self.surround, self.octaves, self.inverse)
+            share = share.sigmoid()
+            pointers = torch.cat([bump * (1 - share), share / (1 + total[..., None])], -1)
+            pointers = pointers * self.log_scale.to(precision).exp()[:, None]
+
+            # 6. Write, and recall.
+            heads = Heads(queries, keys * write, values, pointers)
+            if show is not None:
+                show(heads)
+            y, memory = scan.scan(
+                heads, state.memory, gaps, self.rates, self.kept, z.dtype, in_place
+            )
+            y = _normalised(y, units.QUIET).flatten(2).to(z.dtype)
+
+        # 7. Add the present values, and gate.
+        y = parts[2].addcmul(y, self.recall_gain.to(y.dtype)) * functional.silu(gate)
+        y = _normalised(y, units.EPSILON)
+
+        # 8. Project, and put the padding back.
+        y = self.out_proj(y) if timing is None else self.out_proj(y) + timing
+        if packing is not None:
+            y = hold(packing.unpack(y), packing.real, reset, state.output)
+        output = y[:, -1].to(precision, copy=True)
+        return y, type(state)(memory, recent, total[:, -1].clone(), inputs, *last_gap, output)
 
     def reset_parameters(self) -> None:
         """Start the last head on what followed what, and the others on the recent past."""
@@ -144,66 +228,6 @@ class LaplaceMixer(Mixer):
             )
         return self
 
-    def forward(
-        self,
-        x: Tensor,
-        dt: checks.Times | None = None,
-        reset: Tensor | None = None,
-        mask: Tensor | None = None,
-    ) -> Tensor:
-        """Map `[B,T,d_model]` to the same shape.
-
-        Args:
-            x: the input.
-            dt: `[B,T]`, the time since the step before. 0 is padding, or with `events`, a tie.
-                A boolean `dt` is the same as `mask`.
-            reset: boolean `[B,T]`, true where a new sequence begins at that step.
-            mask: boolean `[B,T]`, false for padding. There `x` and `dt` are not read, and the last
-                output is repeated.
-        """
-        checks.tensor("x", x, "B,T,N", N=self.d_model)
-        return self._forward(x, dt=dt, reset=reset, mask=mask)
-
-    def scan(
-        self,
-        x: Tensor,
-        state: State | None = None,
-        dt: checks.Times | None = None,
-        reset: Tensor | None = None,
-        mask: Tensor | None = None,
-    ) -> tuple[Tensor, State]:
-        """`forward` with explicit state, a tuple of tensors `[B,...]`: returns `(y, state)`.
-
-        Gradients flow through the state, and the layer's own buffers are left alone.
-        """
-        x, gaps = self._accept(x, dt, mask)
-        return self._scan(x, gaps, self._start(x, state), checks.reset(x, reset), in_place=False)
-
-    @torch.no_grad()
-    def step(
-        self,
-        x: Tensor,
-        state: State,
-        dt: Tensor | None = None,
-        reset: Tensor | None = None,
-        mask: Tensor | None = None,
-    ) -> Tensor:
-        """Take one step `[B,d_model]`, without gradients, and update `state` in place.
-
-        No tensor of the state moves, as CUDA graphs need. It comes from `scan` or
-        `initial_state`. `dt`, `reset` and `mask` are `[B]`.
-        """
-        checks.tensor("x", x, "B,N", N=self.d_model)
-        if state is None:
-            raise ValueError("step updates a state in place; get one from initial_state or scan")
-        dt, reset, mask = (v[..., None] if isinstance(v, Tensor) else v for v in (dt, reset, mask))
-        x, gaps = self._accept(x[:, None], dt, mask)
-        y, after = self._scan(x, gaps, self._start(x, state), checks.reset(x, reset), in_place=True)
-        for old, new in zip(state, after, strict=True):
-            if old is not new:
-                old.copy_(new)
-        return y[:, 0]
-
     def attention(
         self,
         x: Tensor,
@@ -216,21 +240,22 @@ class LaplaceMixer(Mixer):
         It starts from nothing, and needs memory that is quadratic in T. With `content=False` it
         leaves out the queries, the keys and the write gate, and shows only the pointers.
         """
-        x, gaps, packing = padding_last(*self._accept(x, dt, mask))
+        checks.tensor("x", x, "B,T,N", N=self.d_model)
+        x, gaps, packing = padding_last(*self._gaps(x, dt, mask))
         rows, steps, _ = x.shape
         size = 4 * rows * steps**2 * (len(self.rates) + self.heads) * self.rates.itemsize
         checks.fits("a map of attention", size, x.device, "pass fewer steps or rows")
-        state = self.initial_state(rows)
-        z, _ = self._project(
-            x, self._read_gaps(x, gaps, state, None, packing)[0], state, None, packing
-        )
-        parts = self._prepare(z, state, gaps, None, packing).parts
+        if not x.numel():
+            return self.rates.new_zeros(rows, self.heads, steps, steps)
+        shown: list[Heads] = []
+        self._mix(x, self._start(x, None), gaps, None, False, shown.append)
+        queries, keys, _, pointers = shown[0]
         with full_precision(x):
             times = self.rates.new_ones(1, steps) if gaps is None else gaps
             kernel = fading.fade(fading.lags(times)[..., None] * self.rates)
-            weights = torch.einsum("bthr,btur->bhtu", parts.weights, kernel)
+            weights = torch.einsum("bthr,btur->bhtu", pointers, kernel)
             if content:
-                weights = weights * torch.einsum("bthk,buhk->bhtu", parts.queries, parts.keys)
+                weights = weights * torch.einsum("bthk,buhk->bhtu", queries, keys)
         if packing is not None:
             for _ in range(2):  # along t, and along u
                 moved = packing.unpack(weights.transpose(1, 2).flatten(2)) * packing.real[..., None]
@@ -271,7 +296,7 @@ class LaplaceMixer(Mixer):
         self._register_constant("octaves", torch.arange(octaves, device="cpu").double())
         self._kernel_sizes = compiled.Sizes(self.heads, self.key_size, self._value_size, len(rates))
         self._register_state(
-            state=(self.heads, self.key_size, len(rates), self._value_size),  # F(s) of k (x) v
+            state=(self.heads, self.key_size, len(rates), self._value_size),
             recent=(units.TAPS - 1, sum(self._sizes)),
             written=(self.heads,),
             recent_inputs=(units.TAPS - 1, self.d_model),
@@ -280,126 +305,21 @@ class LaplaceMixer(Mixer):
         )
         self._clear_state()
 
-    def _accept(
-        self, x: Tensor, dt: checks.Times | None, mask: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        """Check the input. Returns it, and its gaps in steps."""
-        checks.tensor("x", x, "B,T,N", N=self.d_model)
-        self.check_device(x)
-        return gaps_in_steps(x, dt, self.dt, self._precision, mask, self.events)
+    @property
+    def _named(self) -> Any:
+        return EventState if self.events else MixerState
 
-    def _scan(
-        self,
-        x: Tensor,
-        gaps: Tensor | None,
-        state: State,
-        reset: Tensor | None,
-        in_place: bool,
-    ) -> tuple[Tensor, State]:
-        """For arguments that have been checked."""
-        if not is_symbolic(x.numel()) and not x.numel():
-            return x.clone(), state
-        length = max(1024, _CACHED // self.d_model)
-        if not on_host(x) or x.shape[1] <= 2 * length:
-            return self._advance(x, state, gaps, reset, in_place)
-        outputs = []
-        for part, its_gaps, its_reset in pieces(length, x, gaps, reset):
-            y, state = self._advance(part, state, its_gaps, its_reset, in_place)
-            outputs.append(y)
-        return torch.cat(outputs, 1), state
+    @property
+    def _ties(self) -> bool:
+        return self.events
 
-    def _advance(
-        self, x: Tensor, state: State, gaps: Tensor | None, reset: Tensor | None, in_place: bool
-    ) -> tuple[Tensor, State]:
-        x, gaps, packing = padding_last(x, gaps)
-        cuts = reset if packing is None or reset is None else packing.pack_resets(reset)
-        told, last_gap = self._read_gaps(x, gaps, state, cuts, packing)
-        z, inputs = self._project(x, told, state, cuts, packing)
-        if gaps is None and reset is None and compiled.takes_step(z, state, self._kernel_sizes):
-            weights = self.taps, self.offsets, self.log_width, self.surround, self.log_scale
-            constants = *weights, self.recall_gain, self.kept, self.inverse
-            y, after = compiled.step(z, state[:3], constants, self._kernel_sizes, in_place)
-            y = self.out_proj(y) if told is None else self.out_proj(y) + told
-            return y, (*after, inputs, *last_gap, y[:, 0].clone())
+    def _piece(self, rows: int) -> int:
+        return max(1024, _CACHED // self.d_model)
 
-        # 1. What to write, what to ask, and where to look.
-        parts, gaps, direct, gate, recent, written = self._prepare(z, state, gaps, cuts, packing)
-        # 2. Write and recall.
-        with full_precision(x):
-            y, memory = scan.scan(parts, gaps, self.rates, self.kept, gate.dtype, in_place)
-            y = _normalised(y, units.QUIET).flatten(2).to(gate.dtype)
-        # 3. Add the direct path, gate, and project.
-        y = direct.addcmul(y, self.recall_gain.to(y.dtype)) * functional.silu(gate)
-        y = self.out_proj(_normalised(y, units.EPSILON))
-        y = y if told is None else y + told
-        if packing is not None:
-            y = hold(packing.unpack(y), packing.real, reset, state[-1])
-        return y, (memory, recent, written, inputs, *last_gap, y[:, -1].to(memory.dtype, copy=True))
-
-    def _read_gaps(
-        self,
-        x: Tensor,
-        gaps: Tensor | None,
-        state: State,
-        reset: Tensor | None,
-        packing: Packing | None,
-    ) -> tuple[Tensor | None, State]:
-        """With `events`: how long ago the last two were, as a vector like those of `x`; and the
-        next state of that."""
-        if self.gap_proj is None:
-            return None, ()
-        with full_precision(x):
-            last = (self.rates.new_ones(x.shape[:2]) if gaps is None else gaps)[..., None]
-            both, recent = convolve(last, state[4], self.gap_taps, None, packing, reset)
-            code = gap_code.read(torch.cat([last, both], 2), self.coarse, self.fine)
-        return self.gap_proj(code.flatten(2).to(x.dtype)), (recent,)
-
-    def _project(
-        self,
-        x: Tensor,
-        told: Tensor | None,
-        state: State,
-        reset: Tensor | None,
-        packing: Packing | None,
-    ) -> tuple[Tensor, Tensor]:
-        """The filtered and projected input, and the next state of its filter."""
-        x = x if told is None else x + told
-        seen, inputs = convolve(x, state[3], self.input_taps, None, packing, reset)
-        return self.in_proj(seen.to(x.dtype).contiguous()), inputs
-
-    def _prepare(
-        self,
-        z: Tensor,
-        state: State,
-        gaps: Tensor | None,
-        reset: Tensor | None,
-        packing: Packing | None,
-    ) -> _Prepared:
-        memory, recent, written, *_ = state
-        z, gate = z.split([sum(self._sizes), self._sizes[2]], -1)
-        seen, recent = convolve(z, recent, self.taps, self.offsets, packing, reset)
-        queries, keys, direct, *others = seen.to(z.dtype).split(self._sizes, -1)
-        with full_precision(z):
-            queries, keys, values, write, centre, share = (
-                part.to(memory.dtype).unflatten(-1, (self.heads, -1))
-                for part in (queries, keys, direct, *others)
-            )
-            # The gate closes entirely, so that what was written can outlast any length.
-            write = write.relu() if gaps is None else write.relu() * (gaps != 0)[..., None, None]
-            if reset is not None:
-                steps = torch.ones_like(reset, dtype=memory.dtype) if gaps is None else gaps
-                gaps = torch.where(reset, fading.FOREVER, steps)
-            total = scan.running_total(write[..., 0], written, None if reset is None else gaps)
-            # A Gaussian over the octaves, less the centre's own square, which the softmax cancels.
-            slopes = (-2.0 * self.log_width).exp()[:, None] * self.octaves
-            pointer = (centre.sub(self.octaves, alpha=0.5) * slopes).softmax(-1)
-            share = share.sigmoid()
-            own, beside = (functional.hardshrink(pointer, 1e-12) @ self.inverse).chunk(2, -1)
-            bump = own.addcmul(beside, self.surround[:, None], value=-1) * (1 - share)
-            weights = torch.cat([bump, share / (1 + total[..., None])], -1)
-            weights = weights * self.log_scale.to(weights.dtype).exp()[:, None]
-        parts = Parts(queries, keys * write, values, weights, memory)
-        return _Prepared(parts, gaps, direct, gate, recent, total[:, -1].clone())
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "events" not in state:  # pickled whole by an earlier release
+            state = {**state, "events": False, "gap_proj": None}
+        super().__setstate__(state)
 
     def extra_repr(self) -> str:
         sizes = f"{self.d_model}, heads={self.heads}, key_size={self.key_size}"

@@ -11,6 +11,7 @@ from torch.nn import functional
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
 
 from laplace_nn.core import checks, hidden
+from laplace_nn.core.errors import named_errors
 from laplace_nn.core.gaps import gaps_in_steps
 from laplace_nn.core.module import LaplaceModule
 from laplace_nn.core.narrow_norm import last_norm
@@ -25,6 +26,7 @@ Flags = Tensor | PackedSequence | None
 _POSITIONAL = ("batch_first", "dropout", "bidirectional")
 
 
+@named_errors
 class LaplaceRNN(LaplaceModule):
     """Goes where `nn.LSTM` goes, with `state="pair"`: `output, (h, c) = rnn(x, (h, c))`.
 
@@ -208,7 +210,7 @@ class LaplaceRNN(LaplaceModule):
             if context is not None:
                 own = context[index, :, None].to(y.dtype)
                 y = y + (own if cuts is None else own * (cuts.cumsum(1) == 0)[..., None])
-            mixed, parts = mixer._scan(y, gaps, mixer._start(y, state[:-1]), cuts, in_place=False)
+            mixed, parts = mixer._scan(y, state[:-1], gaps, cuts)
             y = norm(y + mixed)
             if gaps is not None:
                 y = hold(y, gaps != 0, cuts, state[-1])
@@ -314,7 +316,7 @@ def _by_position(values: tuple[Any, ...]) -> tuple[Any, ...]:
         raise TypeError("pass bias, batch_first, dropout and bidirectional by name")
     warnings.warn(
         "LaplaceRNN's fourth argument is batch_first, where nn.GRU's is bias; pass it by name",
-        stacklevel=3,
+        stacklevel=4,
     )
     return values
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from laplace_nn.core import checks, reruns, seeding
+from laplace_nn.core.errors import named_errors
 from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.ops import least_squares
 from laplace_nn.ops.inspection import on_host
@@ -17,6 +18,7 @@ from laplace_nn.ops.inspection import on_host
 _SOLVERS = {"block": least_squares.blockwise, "force": least_squares.force}
 
 
+@named_errors
 class ReservoirMemory(LaplaceModule):
     """Replays an episode of frames from a cue pulse alone.
 
@@ -171,7 +173,7 @@ class ReservoirMemory(LaplaceModule):
                 f"{int(wrong.sum())} of {len(wrong)} frames do not give their features back, so "
                 "recall will drift. Use more neurons, a lower ridge, fewer decimals, or cues and "
                 "features that tell the frames apart",
-                stacklevel=4,
+                stacklevel=5,
             )
 
     def recall(

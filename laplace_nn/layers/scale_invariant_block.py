@@ -8,11 +8,13 @@ from torch import Tensor, nn
 
 from laplace_nn.core import checks
 from laplace_nn.core.block import Block
+from laplace_nn.core.errors import named_errors
 from laplace_nn.core.timescales import Timescales
 from laplace_nn.layers.working_memory import WorkingMemory
 from laplace_nn.ops.patterns.search import best_response
 
 
+@named_errors
 class ScaleInvariantBlock(Block):
     """Working memory, a convolution along its units, and the maximum over them.
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from laplace_nn.core import checks, seeding
+from laplace_nn.core.errors import named_errors
 
 
 class Judgement(NamedTuple):
@@ -15,6 +16,7 @@ class Judgement(NamedTuple):
     response_time: Tensor  # the number of units scanned, from 1 to L
 
 
+@named_errors
 class SelfTerminatingScan(nn.Module):
     """Sums each probe's timeline outwards from the present, until one sum reaches a threshold.
 

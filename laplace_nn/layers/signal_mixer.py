@@ -1,17 +1,17 @@
 """A mixer for sampled signals, which sees the signal and neither its sampling rate nor its pace."""
 
 import math
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from laplace_nn.core import checks
-from laplace_nn.core.gaps import gaps_in_steps
-from laplace_nn.core.mixer import Mixer, State
+from laplace_nn.core.errors import named_errors
+from laplace_nn.core.mixer import Mixer
 from laplace_nn.core.module import full_precision
-from laplace_nn.ops.chunks import hold, pieces
+from laplace_nn.ops.chunks import hold
 from laplace_nn.ops.discrete import DiscreteSystem
 from laplace_nn.ops.inspection import is_symbolic, on_host
 from laplace_nn.ops.methods.integrators import Leads
@@ -21,9 +21,17 @@ from laplace_nn.ops.patterns.search import best_response
 _TAPS = 4  # the octaves that a pattern spans
 _FASTEST, _SLOWEST = -3, 12  # by default, in octaves from `dt`
 _MOST_OCTAVES = 20  # a slower float32 state would stall
-_CACHED = 2**18  # inputs that a CPU takes at once, so that its temporaries stay in cache
+_CACHED = 2**18  # inputs that a CPU takes at once
 
 
+class SignalState(NamedTuple):
+    """All that a `SignalMixer` keeps of the past."""
+
+    leads: Tensor  # [B,values,rates]: how far each value is above its running mean
+    latest: Tensor  # the last projected sample
+
+
+@named_errors
 class SignalMixer(Mixer):
     """Mixes the samples `[B,T,d_model]` of a signal over time, causally, at any rate and pace.
 
@@ -90,124 +98,42 @@ class SignalMixer(Mixer):
             first, last = self._octaves[0], self._octaves[-_TAPS - 1]
             self.preferred.copy_(torch.linspace(first, last, len(self.preferred)))
 
-    def forward(
-        self,
-        x: Tensor,
-        dt: checks.Times | None = None,
-        reset: Tensor | None = None,
-        mask: Tensor | None = None,
-    ) -> Tensor:
-        """Map `[B,T,d_model]` to the same shape.
-
-        Args:
-            x: the samples.
-            dt: `[B,T]`, the time since the sample before, where 0 is padding. A boolean mask is
-                true for a step of the layer's own `dt`. Padding repeats the last output.
-            reset: boolean `[B,T]`, true where a new signal begins at that step.
-            mask: boolean `[B,T]`, false for padding. There `x` and `dt` are not read, so the gap
-                after a lost sample must count from the last real one.
-        """
-        checks.tensor("x", x, "B,T,N", N=self.d_model)
-        return self._forward(x, dt=dt, reset=reset, mask=mask)
-
-    def scan(
-        self,
-        x: Tensor,
-        state: State | None = None,
-        dt: checks.Times | None = None,
-        reset: Tensor | None = None,
-        mask: Tensor | None = None,
-    ) -> tuple[Tensor, State]:
-        """`forward` with explicit state, a tuple of tensors `[B,...]`: returns `(y, state)`.
-
-        Gradients flow through the state, and the layer's own buffers are left alone.
-        """
-        checks.tensor("x", x, "B,T,N", N=self.d_model)
-        self.check_device(x)
-        x, gaps = gaps_in_steps(x, dt, self.dt, self._precision, mask)
-        state, reset = self._start(x, state), checks.reset(x, reset)
-        if not is_symbolic(x.numel()) and not x.numel():
-            return x.clone(), state
-        if gaps is None and reset is None and not is_symbolic(x.shape[1]) and x.shape[1] == 1:
-            y, (leads, z) = self._step(x[:, 0], state, self.change, self.share)
-            return y[:, None], (leads, z.to(leads.dtype))
-        if not on_host(x) or x.numel() <= 2 * _CACHED:
-            return self._advance(x, state, gaps, reset)
-        outputs, length = [], max(256, _CACHED // (len(x) * self.d_model) // 8 * 8)
-        for part, its_gaps, its_reset in pieces(length, x, gaps, reset):
-            y, state = self._advance(part, state, its_gaps, its_reset)
-            outputs.append(y)
-        return torch.cat(outputs, 1), state
-
-    def _advance(
-        self, x: Tensor, state: State, gaps: Tensor | None, reset: Tensor | None
-    ) -> tuple[Tensor, State]:
-        leads, latest = state
+    def _mix(
+        self, x: Tensor, state: Any, gaps: Tensor | None, reset: Tensor | None, in_place: bool
+    ) -> tuple[Tensor, SignalState]:
         # 1. Project each sample. Padding repeats the one before it.
-        z = self.in_proj(x)
+        z, (leads, latest) = self.in_proj(x), state
         if gaps is not None and not (on_host(gaps) and gaps.all()):
             z = hold(z, gaps != 0, reset, latest)
-        values, direct, gate = z.split(self._sizes, -1)
+        values, direct, gate = z.split_with_sizes(self._sizes, 2)
+
         # 2. Integrate the straight lines between the samples.
         with full_precision(x):
-            values = values.to(leads.dtype)
-            before = torch.cat([latest[:, None, : self._sizes[0]], values], 1)[:, :-1]
-            rises = values - (before if reset is None else torch.where(reset[..., None], 0, before))
-            gaps = leads.new_ones(1, x.shape[1]) if gaps is None else gaps
-            system = DiscreteSystem(Leads(self.rates, self.readout), 1.0, leads.dtype)
-            timeline, after = system.scan(rises, gaps, leads[..., None], reset)
-        # 3. Find the patterns.
-        return self._read(timeline, direct, gate), (after[..., 0], z[:, -1].to(latest, copy=True))
+            values, before = values.to(leads.dtype), latest.narrow(1, 0, self._sizes[0])
+            if not is_symbolic(x.shape[1]) and x.shape[1] == 1:  # in the fewest operators
+                if reset is not None:
+                    leads = torch.where(reset[..., None], 0, leads)
+                    before = torch.where(reset, 0, before)
+                step = self.change, self.share
+                if gaps is not None:
+                    step = Leads.over(gaps.unsqueeze(2) * self.rates.T)
+                leads = Leads.step(leads, values.mT - before.unsqueeze(2), *step)
+                timeline = leads.unsqueeze(1)
+            else:
+                before = torch.cat([before[:, None], values], 1)[:, :-1]
+                before = before if reset is None else torch.where(reset[..., None], 0, before)
+                gaps = leads.new_ones(1, x.shape[1]) if gaps is None else gaps
+                system = DiscreteSystem(Leads(self.rates, self.readout), 1.0, leads.dtype)
+                timeline, after = system.scan(values - before, gaps, leads[..., None], reset)
+                leads = after[..., 0]
 
-    def _step(self, x: Tensor, state: State, change: Tensor, share: Tensor) -> tuple[Tensor, State]:
-        """`_advance` by one real sample, in the fewest operators."""
-        (leads, latest), z = state, self.in_proj(x)
-        _, direct, gate = z.split_with_sizes(self._sizes, 1)
-        with full_precision(x):
-            leads = Leads.step(leads, (z - latest)[:, : self._sizes[0], None], change, share)
-        return self._read(leads, direct, gate), (leads, z)
-
-    def _read(self, leads: Tensor, direct: Tensor, gate: Tensor) -> Tensor:
+        # 3. Find the patterns, add the direct path, gate, and project.
         liking = None
         if self.preferred is not None:
             liking = 1 / (1 + (self.places - self.preferred).square())
-        found = best_response(leads, self.filters, liking, differences=True)
-        return self.out_proj((found + direct) * functional.silu(gate))
-
-    def step(
-        self,
-        x: Tensor,
-        state: State,
-        dt: Tensor | None = None,
-        reset: Tensor | None = None,
-        mask: Tensor | None = None,
-    ) -> Tensor:
-        """Take one step `[B,d_model]`, without gradients, and update `state` in place.
-
-        No tensor of the state moves, as CUDA graphs need. It comes from `scan` or
-        `initial_state`. `dt`, `reset` and `mask` are `[B]`.
-        """
-        checks.tensor("x", x, "B,N", N=self.d_model)
-        if state is None:
-            raise ValueError("step updates a state in place; get one from initial_state or scan")
-        with torch.no_grad():
-            self.check_device(x)
-            unmarked = reset is None and mask is None
-            if unmarked and dt is None:
-                y, after = self._step(x, self._start(x, state), self.change, self.share)
-            elif unmarked and _are_gaps(dt, x):
-                exponents = dt.view(-1, 1, 1).to(self.rates.dtype) * (self.rates.T / -self.dt)  # type: ignore[union-attr]
-                change = exponents.expm1()
-                y, after = self._step(x, self._start(x, state), change, change / exponents)
-            else:
-                dt, reset, mask = (
-                    v[..., None] if isinstance(v, Tensor) else v for v in (dt, reset, mask)
-                )
-                y, after = self.scan(x[:, None], state, dt, reset, mask)
-                y = y[:, 0]
-            for old, new in zip(state, after, strict=True):
-                old.copy_(new)
-        return y
+        found = best_response(timeline, self.filters, liking, differences=True)
+        y = self.out_proj((found + direct) * functional.silu(gate))
+        return y, SignalState(leads, z.select(1, -1).to(latest.dtype, copy=not in_place))
 
     def widen(self, reach: float | None = None, shortest: float | None = None) -> Self:
         """Add slower or faster units, in place. No weight belongs to one unit.
@@ -258,17 +184,16 @@ class SignalMixer(Mixer):
         self._register_constant("change", torch.expm1(-rates))
         self._register_constant("share", Leads.shares(rates))
         self._register_constant("places", octaves[:-_TAPS, None])
-        # Each value's lead over its running mean at each rate, and the last projected sample.
         self._register_state(leads=(self._sizes[0], len(rates)), latest=(sum(self._sizes),))
         self._clear_state()
+
+    @property
+    def _named(self) -> Any:
+        return SignalState
+
+    def _piece(self, rows: int) -> int:
+        return max(256, _CACHED // (rows * self.d_model) // 8 * 8)
 
     def extra_repr(self) -> str:
         times = f"tau_min={self.shortest:g}, reach={self.reach:g}, dt={self.dt:g}"
         return f"{self.d_model}, {times}, durations={self.durations}, stateful={self.stateful}"
-
-
-def _are_gaps(dt: object, x: Tensor) -> bool:
-    """Whether `dt` can be seen to be an ordinary gap for each row, and so no padding."""
-    if not isinstance(dt, Tensor) or dt.shape != x.shape[:1] or not dt.is_floating_point():
-        return False
-    return on_host(dt, x) and all(1e-15 < gap < 1e15 for gap in dt.tolist())

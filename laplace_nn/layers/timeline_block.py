@@ -3,10 +3,12 @@
 from torch import Tensor, nn
 
 from laplace_nn.core.block import Block
+from laplace_nn.core.errors import named_errors
 from laplace_nn.core.timescales import Timescales
 from laplace_nn.layers.working_memory import WorkingMemory
 
 
+@named_errors
 class TimelineBlock(Block):
     """Working memory, then a learned mix: `y[t,o] = b[o] + sum_(n,j) w[o,n,j] * f~[t,n,j]`.
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from laplace_nn.core import checks
+from laplace_nn.core.errors import named_errors
 from laplace_nn.core.module import LaplaceModule, full_precision
 from laplace_nn.core.next_event import NextEvent
 from laplace_nn.ops.future.waits import Kernels
@@ -17,6 +18,7 @@ _SHAPE, _SHARPEST = 16.0, 256.0  # of a kernel at the start, and at most
 _TAIL = 8  # the last kernel's mean, over `longest`
 
 
+@named_errors
 class TimelineHead(LaplaceModule):
     """Turns features `[...,d_model]` into a distribution over the next event and its wait.
 

@@ -2,9 +2,11 @@
 
 from torch import Tensor
 
+from laplace_nn.core.errors import named_errors
 from laplace_nn.core.recurrent import Recurrent
 
 
+@named_errors
 class WorkingMemory(Recurrent):
     """What happened when: `y[t,n,j] = sum_(u <= t) x[u,n] * dt[u] * K_j(age of u)` (Eq. 3, 4).
 

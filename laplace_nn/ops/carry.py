@@ -6,8 +6,9 @@ from typing import ClassVar, Protocol, Self
 import torch
 from torch import Tensor
 
+from laplace_nn.integrations.torch_internals import assert_async, is_exporting
 from laplace_nn.ops.chunks import join, open_count, split
-from laplace_nn.ops.inspection import is_exporting, is_symbolic
+from laplace_nn.ops.inspection import is_symbolic
 from laplace_nn.ops.system import round_like
 
 # With a symbolic length the depth must be fixed: so many halvings, and then so many doublings.
@@ -127,5 +128,5 @@ def _rounds(place: Tensor, count: int) -> int:
             return rounds
     if not is_exporting() and count <= 2**usual:
         return usual
-    torch._assert_async(place[-1] < 2**most, "too many steps for one traced call")
+    assert_async(place[-1] < 2**most, "too many steps for one traced call")
     return most

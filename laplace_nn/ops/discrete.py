@@ -43,11 +43,6 @@ class DiscreteSystem:
         if not x.numel():
             outputs = self.system.weights.shape[0] * self.system.weights.shape[1]
             return (x[..., None].expand(*x.shape, outputs) if x.ndim == 3 else x), state
-        if x.shape[1] == 1 and gaps is not None and isinstance(self.system, Leads):
-            state = state if reset is None else torch.where(reset[..., None, None], 0, state)
-            lags = gaps[..., None, None] * self.system.rates
-            state = Leads.step(state, x.mT[..., None], torch.expm1(-lags), Leads.shares(lags))
-            return state.flatten(2)[:, None], state
         if x.shape[1] == 1 and gaps is None:
             if reset is not None:
                 state, reset = torch.where(reset[..., None, None], 0, state), None

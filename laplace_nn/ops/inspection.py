@@ -2,8 +2,11 @@
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
-from torch.utils._python_dispatch import _get_current_dispatch_mode
+from torch.func import debug_unwrap
+
+from laplace_nn.integrations.torch_internals import is_watched
+
+_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def is_concrete(tensor: Tensor) -> bool:
@@ -11,9 +14,9 @@ def is_concrete(tensor: Tensor) -> bool:
     return (
         not torch.compiler.is_compiling()
         and not torch.jit.is_tracing()
-        and type(tensor) in (Tensor, torch.nn.Parameter)
+        and type(tensor) in _PLAIN
         and not tensor.is_meta
-        and torch.func.debug_unwrap(tensor) is tensor
+        and debug_unwrap(tensor) is tensor
     )
 
 
@@ -22,15 +25,15 @@ def on_host(*tensors: Tensor) -> bool:
     return all(tensor.is_cpu and is_concrete(tensor) for tensor in tensors)
 
 
-def plainly_on_host(*tensors: Tensor) -> bool:
-    """They are float32 on the CPU, and nothing but ordinary autograd watches the operators."""
-    return (
-        on_host(*tensors)
-        and all(tensor.dtype == torch.float32 for tensor in tensors)
-        and _get_current_dispatch_mode() is None  # such as a FLOP counter
-        and not torch._C._are_functorch_transforms_active()
-        and forward_ad._current_level < 0
-    )
+def unwatched(*tensors: Tensor) -> bool:
+    """`on_host`, and nothing but ordinary autograd follows what is done to them. So a FLOP
+    counter sees torch's own operators, and counts the same on every device."""
+    if torch.compiler.is_compiling() or is_watched():
+        return False
+    for tensor in tensors:  # a plain loop, since a streamed step asks this
+        if type(tensor) not in _PLAIN or not tensor.is_cpu or debug_unwrap(tensor) is not tensor:
+            return False
+    return True
 
 
 def where(mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,11 +42,6 @@ def where(mask: Tensor) -> tuple[Tensor, Tensor]:
     if on_host(mask):  # the others would only be masked
         places = places[:, : max([1, *mask.sum(1).tolist()])]
     return places, mask.gather(1, places)
-
-
-def is_exporting() -> bool:
-    """`torch.export` is tracing. Under torch 2.9's `compile`, torch's own answer is always yes."""
-    return torch.compiler.is_exporting() and getattr(torch.compiler, "_is_exporting_flag", True)
 
 
 def is_symbolic(size: int) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from laplace_nn.ops.discrete import BLOCK, DiscreteSystem
-from laplace_nn.ops.history import Stream, Weigh
+from laplace_nn.ops.history import Stream, Weigh, read_history
 from laplace_nn.ops.inspection import on_host
 from laplace_nn.ops.irregular import ages
 from laplace_nn.ops.system import System, round_like
@@ -115,7 +115,32 @@ def probe(synapses: Tensor, queries: Tensor) -> Tensor:
     return answers.unflatten(1, synapses.shape[1:3]).mT
 
 
-def read_episodes(episodic: System, basis: Tensor | None, answers: Tensor, age: Tensor) -> Tensor:
+def recall(
+    discrete: DiscreteSystem,
+    episodic: System,
+    basis: Tensor | None,
+    stream: Stream,
+    synapses: Tensor | None,
+    mask: Tensor | None,
+    queries: Tensor,
+    pointers: Tensor | None,
+) -> Tensor:
+    """Eq. 13 at the units `pointers` `[B,A]`, or at all, over the synapses and the stream since."""
+
+    def weigh(age: Tensor) -> Tensor:
+        kernel = episodic.kernel(age)
+        return kernel if pointers is None else kernel.take_along_dim(pointers[:, None], 2)
+
+    queries = queries.to(stream.inputs)
+    y = read_history(discrete, stream, queries, weigh, mask)
+    if synapses is None:
+        return y
+    elapsed = discrete.durations(stream.inputs, stream.gaps).sum(1)
+    older = _read_episodes(episodic, basis, probe(synapses[:, 1:], queries), elapsed).to(y)
+    return y + (older if pointers is None else older.take_along_dim(pointers[..., None, None], 1))
+
+
+def _read_episodes(episodic: System, basis: Tensor | None, answers: Tensor, age: Tensor) -> Tensor:
     """Invert (Eq. 12) what `probe` gave for rows 1 and up, `age` `[B]` after they were written.
 
     Returns `[B,Le,D,N]`.

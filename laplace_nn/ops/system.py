@@ -9,6 +9,7 @@ from torch.nn import functional
 
 # Weights below this are set to zero: denormal numbers slow a CPU many times over.
 NEGLIGIBLE = 1e-30
+_ELEMENTS = 2**22  # of the largest temporary in `timeline_of`
 
 
 @dataclass(frozen=True)
@@ -110,3 +111,14 @@ def invert(system: System, state: Tensor) -> Tensor:
     return (
         torch.einsum("gus,...gs->...gu", system.weights.to(state), state).flatten(-2).contiguous()
     )
+
+
+def timeline_of(system: System, areas: Tensor, ages: Tensor) -> Tensor:
+    """The timeline `[...,L]` of pulses with these `areas` `[...,W]`, at `ages` that broadcast."""
+    size = ages[..., 0].numel() * system.weights[:, 0].numel()
+    length = max(1, _ELEMENTS // max(size, 1))
+    terms = [
+        torch.einsum("...w,...wl->...l", part.double(), system.kernel(its_ages.double()))
+        for part, its_ages in zip(areas.split(length, -1), ages.split(length, -1), strict=True)
+    ]
+    return torch.stack(terms).sum(0).to(areas.dtype)

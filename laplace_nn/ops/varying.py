@@ -57,15 +57,12 @@ class Chunks(ABC):
         return spans.keeping(self.continues[:, :, -1, None, None, None].to(spans.change.dtype))
 
 
-def borders(
-    spans: Spans, added: Tensor, state: Tensor, *, final: bool = True
-) -> tuple[Tensor, Tensor]:
+def borders(spans: Spans, added: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
     """The state before each chunk `[B,chunks,N,G,S]`, and the final state, given what the inputs
-    of each chunk add. Unless the `final` one is wanted, the first `state` comes back instead."""
+    of each chunk add."""
     starts, last = carry(added, state[:, None], spans), slice(-1, None)
-    if final:
-        state = spans.at(last).cross(starts[:, last], added[:, last])[:, 0]
-    return starts.to(added.dtype), state
+    final = spans.at(last).cross(starts[:, last], added[:, last])[:, 0]
+    return starts.to(added.dtype), final
 
 
 def varying_scan(chunks: Chunks, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,4 @@
 import math
-import subprocess
-import sys
 import warnings
 
 import pytest
@@ -32,6 +30,7 @@ def test_changing_taus_changes_no_layer():
     [
         ((0, 10, 4), "tau_min must be positive"),
         ((10, 5, 4), "must not exceed"),
+        ((10, 5), "must not exceed"),
         ((5, math.inf, 4), "tau_max must be finite"),
         ((math.nan, 5, 4), "tau_min must be finite"),
         ((5, 5, 4), "if and only if"),
@@ -93,7 +92,24 @@ def test_undersampling_warns_once_with_advice_that_works():
     assert "raise tau_min to 1.3" in str(caught[0].message)
 
 
-def test_import_loads_nothing_heavy():
-    heavy = "{'av', 'hydra', 'lightning', 'matplotlib', 'open_clip', 'scipy', 'torchvision'}"
-    code = f"import sys; from laplace_nn import *; print(sorted({heavy} & set(sys.modules)))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+@pytest.mark.parametrize(
+    ("method", "order"), [("post", 2), ("post", 8), ("post", 50), ("cme", 9), ("stehfest", 8)]
+)
+def test_a_range_alone_leaves_no_age_between_two_units(method, order):
+    scales = Timescales(5, 300, order=order, method=method, g=1)
+    best = scales.kernel(torch.logspace(math.log10(5), math.log10(300), 2000)).amax(1)
+    assert best.min() > 0.9 * best.max()
+    assert scales == Timescales(5, 300, scales.n_taus, order, method, 1)
+    sparse = Timescales(5, 300, scales.n_taus // 3, order, method, 1)
+    assert sparse.kernel(torch.arange(5, 300)).amax(1).min() < 0.9 * best.max()
+
+
+@pytest.mark.parametrize("order", [2, 8])
+def test_a_range_alone_is_dense_enough_for_finite_differences(order):
+    scales, ages = Timescales(5, 300, order=order, method="finite_difference"), torch.arange(1e3)
+    truth = equation_4(ages, scales)
+    assert ((scales.kernel(ages) - truth).abs().amax(0) / truth.amax(0)).max() < 0.1
+
+
+def test_a_range_of_one_time_is_one_unit():
+    assert Timescales(7, 7).taus.tolist() == [7]

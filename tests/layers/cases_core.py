@@ -20,6 +20,8 @@ def _cases(method):
 
     yield Case(f"encoder-{method}", lambda **kw: LaplaceEncoder(working, **kw), thorough=post)
     yield Case(f"working-{method}", lambda **kw: WorkingMemory(working, **kw), thorough=True)
+    if method == "stehfest":  # from here on it is like `cme`: a group for each unit, in float64
+        return
     yield Case(
         f"associative-{method}",
         lambda **kw: AssociativeMemory(FEATURES, working, **kw),

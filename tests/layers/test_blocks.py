@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 from laplace_nn import EpisodicBlock, ScaleInvariantBlock, TimelineBlock, Timescales
 from laplace_nn.ops import pointer
-from laplace_nn.ops.cpu import synapses
 from laplace_nn.ops.discrete import BLOCK
 from laplace_nn.ops.pointer import CHUNK
 from tests.layers.cases_blocks import CASES
@@ -76,10 +75,8 @@ def test_the_episodic_block_carries_its_synapses_through_a_long_stream(irregular
 
 
 @pytest.mark.parametrize("timing", ["steady", "padded", "irregular"])
-@pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("explicit", [False, True], ids=["reduced", "exact"])
-def test_the_episodic_blocks_fast_paths_agree_with_float64(monkeypatch, timing, compiled, explicit):
-    monkeypatch.setattr(synapses, "_WORTH_COMPILING", 0 if compiled else torch.inf)
+def test_the_episodic_blocks_pieces_agree_with_float64(monkeypatch, timing, explicit):
     monkeypatch.setattr(pointer, "_PIECE", 8 * CHUNK)
     block = EpisodicBlock(3, 5, WORKING, Timescales(2, 300, 7, g=1), heads=2, head_size=3)
     x, real = torch.randn(2, 3 * CHUNK + 9, 3), torch.rand(2, 3 * CHUNK + 9) > 0.2
@@ -92,13 +89,11 @@ def test_the_episodic_blocks_fast_paths_agree_with_float64(monkeypatch, timing, 
         return y, *state, *torch.autograd.grad(loss, [*layer.parameters()])
 
     results = run(block, x)
-    monkeypatch.setattr(synapses, "_WORTH_COMPILING", torch.inf)
     for value, exact in zip(results, run(block.double(), x.double()), strict=True):
         CASES[0].assert_close(value.double(), exact, 3e-5)
 
 
-def test_second_derivatives_through_the_compiled_synapses(monkeypatch):
-    monkeypatch.setattr(synapses, "_WORTH_COMPILING", 0)
+def test_second_derivatives_through_the_synapses():
     block = EpisodicBlock(3, 5, WORKING, EPISODIC, heads=2, head_size=2).double()
     x = stream(CHUNK + 9)[0].requires_grad_()
     assert torch.autograd.gradcheck(block, x, fast_mode=True)
@@ -106,7 +101,7 @@ def test_second_derivatives_through_the_compiled_synapses(monkeypatch):
 
 
 @pytest.mark.parametrize(("transient", "tau_max"), [(False, 64), (True, 1e4)])
-def test_compiled_steps_go_on_as_one_call_does(transient, tau_max):
+def test_single_steps_go_on_as_one_call_does(transient, tau_max):
     episodic = Timescales(4, tau_max, 5, 4, g=1)
     block = EpisodicBlock(3, 5, WORKING, episodic, heads=3, head_size=5, transient=transient)
     for weight in block.parameters():

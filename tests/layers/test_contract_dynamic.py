@@ -20,7 +20,8 @@ def _without_the_cpu_kernel(monkeypatch):
     torch.compiler.reset()
 
 
-@on("timeline-block", "episodic-block-post", "history-post", "future-post", "rnn", "signal")
+# The episodic block holds a WorkingMemory, and the RNN two mixers.
+@on("episodic-block-post", "history-post", "future-post", "rnn", "signal")
 def test_compiling_takes_two_graphs(layer_case):
     layer, graphs = layer_case.build(), []
 

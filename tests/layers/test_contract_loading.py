@@ -189,7 +189,7 @@ def test_one_ranks_stream_is_not_handed_to_many(tmp_path, monkeypatch):
     dcp.save(model.state_dict(), checkpoint_id=tmp_path / "with")
     with streams.fresh(model):
         dcp.save(model.state_dict(), checkpoint_id=tmp_path / "without")
-        monkeypatch.setattr("laplace_nn.core.loaders._ranks", lambda: 2)
+        monkeypatch.setattr("laplace_nn.integrations.distributed_checkpoint._ranks", lambda: 2)
         dcp.load(model.state_dict(), checkpoint_id=tmp_path / "without")
         with pytest.raises(dcp.CheckpointException, match=r"streams\.fresh"):
             dcp.load(model.state_dict(), checkpoint_id=tmp_path / "with")

@@ -1,5 +1,6 @@
 import copy
 import importlib
+import io
 import itertools
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from safetensors.torch import load_file
 from torch.nn import functional
 
-from laplace_nn import LaplaceMixer
+from laplace_nn import LaplaceMixer, SignalMixer
 from laplace_nn.ops.cpu import machine
 from laplace_nn.ops.mixer import units
 from tests.layers.stored import make_mixer
@@ -179,6 +180,24 @@ def test_a_cpu_takes_a_long_sequence_in_pieces_with_the_same_result(monkeypatch)
     assert len(calls) == 1 + 3
     for pair in zip(*results, strict=True):
         assert_near(*pair, 2e-4)
+
+
+@pytest.mark.parametrize(
+    ("build", "names"),
+    [
+        (trained, "memory recent written recent_inputs output"),
+        (lambda: trained(events=True), "memory recent written recent_inputs recent_gap output"),
+        (lambda: SignalMixer(6), "leads latest"),
+    ],
+)
+def test_a_state_is_named_on_request_and_else_a_plain_tuple(build, names):
+    layer, x = build(), torch.randn(2, 9, 6)
+    plain, named = layer.scan(x)[1], layer.scan(x, layer.initial_state(2, named=True))[1]
+    assert named._fields == tuple(names.split())
+    torch.testing.assert_close(tuple(named), plain)
+    assert type(plain) is type(layer.initial_state(2)) is type(layer.scan(x, plain)[1]) is tuple
+    torch.save(plain, file := io.BytesIO())
+    torch.testing.assert_close(torch.load(io.BytesIO(file.getvalue()), weights_only=True), plain)
 
 
 def test_the_default_state_is_small_and_fixed():

@@ -15,7 +15,6 @@ from laplace_nn.ops.system import System
 CHUNK = 8  # steps
 BLOCK = 16  # units that lie side by side in memory
 MAX_STATE = 64  # variables a unit; the program grows with its square
-SHEETS = 12  # matrices that a task of the synapses' program works on
 REAL, RESET = 1, 2  # the bits of a step's mark
 KINDS = {Cascade: "cascade", Harmonics: "harmonics", Integrators: "integrators", Leads: "leads"}
 

@@ -11,14 +11,19 @@ from importlib import import_module
 import torch
 from torch import Tensor
 
+from laplace_nn.ops.inspection import unwatched
+
 Runnable = Callable[[Sequence[Tensor | int], int], None]  # takes the arguments, and the threads
 
-SCAN, STEP, SYNAPSES, EPISODIC_STEP = (
-    f"{__package__}.{name}kernel" for name in ("", "step_", "synapse_", "episodic_step_")
-)
+SCAN, STEP = f"{__package__}.kernel", f"{__package__}.step_kernel"
 
 enabled = os.environ.get("LAPLACE_NN_KERNEL") != "0"
 _HUGE_PAGE = 2**21
+
+
+def may_run(*tensors: Tensor) -> bool:
+    """Whether a program may take the place of torch's operators on these tensors."""
+    return enabled and unwatched(*tensors)
 
 
 @cache

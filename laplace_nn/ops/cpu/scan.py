@@ -1,20 +1,18 @@
 """When the compiled scan applies, and its gradients in the input, the state, the taus and `dt`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
-from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
+from laplace_nn.integrations import torch_internals
 from laplace_nn.ops.chunks import split
 from laplace_nn.ops.cpu import machine, operators  # noqa: F401 (it defines torch.ops.laplace_nn)
-from laplace_nn.ops.cpu.gradients import through_plain
 from laplace_nn.ops.cpu.layout import CHUNK, KINDS, REAL, RESET, Variant, padded, supports
-from laplace_nn.ops.inspection import is_exporting, is_symbolic, on_host
+from laplace_nn.ops.inspection import is_symbolic
 from laplace_nn.ops.masked import lag_table
 from laplace_nn.ops.methods.integrators import Leads
 from laplace_nn.ops.methods.post import Cascade
@@ -42,42 +40,22 @@ def applies(system: System, x: Tensor, gaps: Tensor | None, state: Tensor) -> bo
         return False
     if not is_symbolic(elements := math.prod(size)) and elements < _WORTH_COMPILING:
         return False
-    # An exported graph must hold standard operators.
-    if is_exporting() or _transformed(tensors):
-        return False
-    if not torch.compiler.is_compiling() and not runs_eagerly(tensors):
+    if torch.compiler.is_compiling():  # it takes our operator, but export needs standard ones
+        if torch_internals.is_exporting() or torch_internals.is_transformed(*tensors):
+            return False
+    elif not machine.may_run(*tensors):
         return False
     fixed = x.dtype, state.dtype, system.weights.shape[2], KINDS[type(system)]
     backward = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
     return _compiles(*fixed, backward, irregular, _learns(system, gaps))
 
 
+@torch_internals.constant_result
 def _compiles(*variant: Any) -> bool:
     """Whether a `Variant` compiles, and its forward pass too."""
     needed = Variant(*variant)
     passes = needed._replace(backward=False), needed
     return machine.enabled and all(machine.program(machine.SCAN, each) for each in passes)
-
-
-# What `torch.compiler.assume_constant_result` does, without the seconds that it takes to import.
-_compiles._dynamo_marked_constant = True  # type: ignore[attr-defined]
-
-
-def runs_eagerly(tensors: list[Tensor]) -> bool:
-    """They hold values on the CPU, and nothing is on that needs to see torch's own operators.
-
-    `FlopCounterMode` is one such, which so counts the same on every device.
-    """
-    if not on_host(*tensors) or _transformed(tensors):
-        return False
-    modes = _get_current_dispatch_mode_stack()
-    return all(type(mode).__module__ != "torch.utils.flop_counter" for mode in modes)
-
-
-def _transformed(tensors: list[Tensor]) -> bool:
-    """`torch.func` or forward mode is at work, and they have no rules for our programs."""
-    duals = (forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
-    return torch._C._are_functorch_transforms_active() or any(duals)
 
 
 def _is_irregular(gaps: Tensor | None) -> bool:
@@ -165,7 +143,7 @@ class _Learning(torch.autograd.Function):
         marks, history, *saved = ctx.saved_tensors
         given, weights = saved[:5], saved[5:]
         if not torch.compiler.is_compiling() and torch.is_grad_enabled():
-            slopes = through_plain(ctx.again, given, ctx.needs_input_grad[4:9], (y, final))
+            slopes = _through_plain(ctx.again, given, ctx.needs_input_grad[4:9], (y, final))
             return (None,) * 4 + (*slopes,) + (None,) * len(ctx.needs_input_grad[9:])
         x, state, slope = torch.ops.laplace_nn.scan_learning(
             y, final, marks, weights, ctx.kind, given[0], history
@@ -176,3 +154,19 @@ class _Learning(torch.autograd.Function):
             by_rate = (lags * gaps[..., None]).sum((0, 1, 2))
             slopes = [(lags * rates).sum(-1), by_rate, slope[:, :, CHUNK].sum((0, 1))]
         return None, None, None, None, x, state, None, None, None, *slopes
+
+
+def _through_plain(
+    plain: Callable[..., Sequence[Tensor]],
+    given: Sequence[Any],
+    wanted: Sequence[bool],
+    pulls: Sequence[Tensor],
+) -> list[Tensor | None]:
+    """The `wanted` gradients of `plain(*given)`, which can be differentiated again."""
+    # Views, so that each gradient is partial even where one tensor was made from another.
+    given = [t.view_as(t) if needed else t for t, needed in zip(given, wanted, strict=True)]
+    leaves = [t for t, needed in zip(given, wanted, strict=True) if needed]
+    pairs = [pair for pair in zip(plain(*given), pulls, strict=True) if pair[0].requires_grad]
+    outputs, seeds = zip(*pairs, strict=True)
+    found = iter(torch.autograd.grad(outputs, leaves, seeds, create_graph=True, allow_unused=True))
+    return [next(found) if needed else None for needed in wanted]

@@ -1,37 +1,7 @@
 """One step of a stream as a vector program: one feature in each lane."""
 
-from typing import NamedTuple
-
 from laplace_nn.ops.cpu.layout import BLOCK, Columns, Variant
-from laplace_nn.ops.cpu.program import Array, Compiled, Program, Value
-
-
-class Unit(NamedTuple):
-    """One of the `units` of a `lag_table`."""
-
-    program: Program
-    variant: Variant
-    table: Array
-    units: Value
-    unit: Value
-
-    def step(self, x: Value, held: list[Value]) -> tuple[Value, list[Value]]:
-        """The output and the next state, from floats or from vectors of them."""
-        program, column = self.program, Columns(self.variant.size)
-
-        def weight(lag: int, entry: int) -> Value:
-            value = self.table.scalar((self.units * (1 + lag) + self.unit) * column.total + entry)
-            return value if value.raw.type == x.raw.type else program.splat(value)
-
-        before = [program.cast(value, self.table.element) for value in held]
-        y = weight(0, column.kernel) * x
-        steps = [weight(0, column.impulse(s)) * x for s in range(len(held))]
-        for s, other in self.variant.coupled():
-            steps[s] += weight(1, column.change(s, other)) * before[other]
-        for s, value in enumerate(before):
-            y += weight(1, column.readout(s)) * value
-        wide = program.element(self.variant.state_dtype)
-        return y, [old + program.cast(step, wide) for old, step in zip(held, steps, strict=True)]
+from laplace_nn.ops.cpu.program import Compiled, Program, Value
 
 
 def compile_kernel(variant: Variant) -> Compiled:
@@ -40,13 +10,30 @@ def compile_kernel(variant: Variant) -> Compiled:
     features, units = program.integer(), program.integer()
     table, inputs, outputs = (program.array(variant.dtype) for _ in range(3))
     old, new = (program.array(variant.state_dtype) for _ in range(2))
-    spare = program.scratch(BLOCK)
+    spare, column = program.scratch(BLOCK), Columns(variant.size)
+
+    def step(unit: Value, x: Value, held: list[Value]) -> tuple[Value, list[Value]]:
+        """One unit's output and its next state."""
+
+        def weight(lag: int, entry: int) -> Value:
+            return program.splat(table.scalar((units * (1 + lag) + unit) * column.total + entry))
+
+        before = [program.cast(value, table.element) for value in held]
+        y = weight(0, column.kernel) * x
+        steps = [weight(0, column.impulse(s)) * x for s in range(len(held))]
+        for s, other in variant.coupled():
+            steps[s] += weight(1, column.change(s, other)) * before[other]
+        for s, value in enumerate(before):
+            y += weight(1, column.readout(s)) * value
+        wide = program.element(variant.state_dtype)
+        return y, [was + program.cast(by, wide) for was, by in zip(held, steps, strict=True)]
+
     with program.tasks(units) as unit, program.loop(features, program.lanes) as first:
         width = (features - first).at_most(program.lanes)
         for lanes in program.lanes_of(width):
             places = [(unit * variant.size + s) * features + first for s in range(variant.size)]
             x, held = (inputs + first).load(lanes), [(old + at).load(lanes) for at in places]
-            spare[0], after = Unit(program, variant, table, units, unit).step(x, held)
+            spare[0], after = step(unit, x, held)
             for at, value in zip(places, after, strict=True):
                 (new + at).store(value, lanes)
             with program.loop(program.lanes if lanes is None else width) as index:

@@ -39,12 +39,25 @@ class Dense(Chunk):
         if model.learning and model.recording:
             behind = cells.transform(past, model.rates, model.table)
             ahead = cells.transform(before, model.rates, model.table, self.phase)
-            state = self.record_steps(state, behind, ahead)
+            state = self._record_steps(state, behind, ahead)
         due = self._after[:, -1].clone()
         return state._replace(phase=self.phase[:, -1:], recent=recent, due=due)
 
     def after(self) -> Tensor:
         return self._after
+
+    def _record_steps(self, state: State, behind: Tensor, ahead: Tensor) -> State:
+        """`record`, from the transforms `[B,C,N,1+L]` of the past and future before each step."""
+        taught = behind[:, None] * self.gains(self.model.log_rho)[..., None]
+        return self.record(
+            state,
+            torch.einsum("gbct,gbrcsl->grtsl", self._by_set(self.x), self._by_set(taught)),
+            torch.einsum("gbrcs,gbctl->grtsl", self._by_set(self.shares()), self._by_set(ahead)),
+        )
+
+    def _by_set(self, rows: Tensor) -> Tensor:
+        """`[B,...]` as `[G,rows that share a set,...]`."""
+        return rows[None] if self.model.shared else rows[:, None]
 
     def _sizes(self, x: Tensor) -> Tensor:
         """What the events `[B,C,N]` multiply each number of a cell by: `[B,D,C,N]`."""
@@ -54,7 +67,7 @@ class Dense(Chunk):
 
     def _joined(self, rows: Tensor) -> Tensor:
         """`[B,D,C,...]` as `[G,D,steps of all rows that share a set,...]`."""
-        return self.by_set(rows).transpose(1, 2).flatten(2, 3)
+        return self._by_set(rows).transpose(1, 2).flatten(2, 3)
 
     def _echoes(self, events: Tensor, sources: Tensor) -> Tensor:
         """What each step predicts from that which earlier steps of the chunk have taught."""

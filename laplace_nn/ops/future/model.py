@@ -34,10 +34,8 @@ class Model(NamedTuple):
     log_rho: Tensor  # [R], float64; R is 1 if the weights are shared
     learning: bool
     shared: bool
-    steady: bool  # every gap is one cell
     recording: bool = True  # update F-, M and N as transforms, on which no prediction depends
     reading: bool = True  # the predictions after every step are wanted
-    continued: bool = True  # the weights after the last step are wanted
 
 
 class Steps(NamedTuple):
@@ -137,25 +135,12 @@ class Chunk(ABC):
             moved * self.portion[:, None] if self.model.shared else moved
         )
 
-    def by_set(self, rows: Tensor) -> Tensor:
-        """`[B,...]` as `[G,rows that share a set,...]`."""
-        return rows[None] if self.model.shared else rows[:, None]
-
     def record(self, state: State, outcomes: Tensor, priors: Tensor) -> State:
         """`state` with the chunk's own part of `M` and `N` added to what it leaves of the old."""
         left = self.left(self.model.log_rho)[:, :, None, :, None]
         return state._replace(
             outcomes=round_like(torch.addcmul(outcomes, state.outcomes, left), self.x),
             priors=round_like(torch.addcmul(priors, state.priors, left), self.x),
-        )
-
-    def record_steps(self, state: State, behind: Tensor, ahead: Tensor) -> State:
-        """`record`, from the transforms `[B,C,N,1+L]` of the past and future before each step."""
-        taught = behind[:, None] * self.gains(self.model.log_rho)[..., None]
-        return self.record(
-            state,
-            torch.einsum("gbct,gbrcsl->grtsl", self.by_set(self.x), self.by_set(taught)),
-            torch.einsum("gbrcs,gbctl->grtsl", self.by_set(self.shares()), self.by_set(ahead)),
         )
 
     def _room(self, count: Tensor) -> Tensor:

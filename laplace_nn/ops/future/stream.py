@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from laplace_nn.integrations.torch_internals import is_transformed
 from laplace_nn.ops.cpu.machine import allocate
-from laplace_nn.ops.future import cells, lists, loop, steady
+from laplace_nn.ops.future import cells, lists, loop
 from laplace_nn.ops.future.dense import Dense
 from laplace_nn.ops.future.model import Chunk, Model, State, Steps
 from laplace_nn.ops.future.table import Table
@@ -23,9 +24,7 @@ _SHORT = 16  # steps
 def may_read(*inputs: Tensor) -> bool:
     """Finding the events stalls no device, and no gradient is owed to the silent steps."""
     wanted = torch.is_grad_enabled() and any(value.requires_grad for value in inputs)
-    if wanted or not on_host(*inputs):
-        return False
-    return all(torch.autograd.forward_ad.unpack_dual(value).tangent is None for value in inputs)
+    return not wanted and on_host(*inputs) and not is_transformed(*inputs)
 
 
 def chunk_length(model: Model, state: State) -> int:
@@ -51,7 +50,7 @@ def write(model: Model, state: State, steps: Steps) -> State:
     state = lists.unpack(state)
     for block in _blocks(steps):
         events = _events(block, _needed(block, model.shared)) if block.x.shape[1] > 1 else block
-        state = _last(_chunks(model._replace(steady=False), state, events, True))
+        state = _last(_chunks(model, state, events, True))
     return lists.pack(state)
 
 
@@ -63,11 +62,11 @@ def scan(model: Model, state: State, steps: Steps) -> tuple[Tensor, State]:
             parts.append(chunk.transform())
         return torch.cat(parts, 1).contiguous(), state
     y = allocate(*steps.x.shape, len(model.rates) - 1, dtype=steps.x.dtype)
-    state, start, model = lists.unpack(state), 0, model._replace(continued=True)
+    state, start = lists.unpack(state), 0
     for block in _blocks(steps):
         needed = _needed(block, model.shared)
         if 2 * needed.sum() < needed.numel() and not isinstance(state.lags, Table):
-            state = _fill(y, start, model._replace(steady=False), state, block, needed)
+            state = _fill(y, start, model, state, block, needed)
             start += needed.shape[1]
             continue
         chunks = _chunks(model, state, block, True)
@@ -79,7 +78,7 @@ def scan(model: Model, state: State, steps: Steps) -> tuple[Tensor, State]:
 
 def missed(model: Model, state: State, steps: Steps) -> Tensor:
     """The predictions that fall due in each step, less the events that meet them: `[B,T,N]`."""
-    model, free = model._replace(recording=False, steady=False), _may_read(model, state, steps)
+    model, free = model._replace(recording=False), _may_read(model, state, steps)
     parts, state = [], lists.unpack(state)
     for part in steps.split(chunk_length(model, state)):
         start, chunks = 0, _chunks(model, state, part, free)
@@ -127,16 +126,6 @@ def _chunks(model: Model, state: State, steps: Steps, free: bool) -> Iterator[tu
             chunk = loop.Loop(model, state, part)
             yield chunk, (state := _finish(chunk, part))
         return
-    if total >= 2 * steady.BLOCK and steady.applies(model, state, steps):
-        reader, done = steady.Reader.of(model), 0
-        for size, span in steady.lengths(state, total):
-            part, done = steps.part(done, done + size), done + size
-            continued = model.continued or done < total
-            chunk = steady.Steady(model._replace(continued=continued), state, part, reader, span)
-            yield chunk, (state := chunk.advance())
-        if done == total:
-            return
-        steps = steps.part(done, total)
     for part in steps.split(length):
         chunk = Dense(_unless_silent(model, part) if free else model, state, part)
         yield chunk, (state := _finish(chunk, part))

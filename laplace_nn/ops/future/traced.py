@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from laplace_nn.integrations import torch_internals
 from laplace_nn.ops.future import cells, stream
 from laplace_nn.ops.future.model import Model, State, Steps
-from laplace_nn.ops.inspection import is_exporting, is_symbolic
+from laplace_nn.ops.inspection import is_symbolic
 
 
 def scan(model: Model, state: State, steps: Steps) -> tuple[Tensor, State]:
@@ -23,11 +24,11 @@ def scan(model: Model, state: State, steps: Steps) -> tuple[Tensor, State]:
     if not is_symbolic(total) and total <= length:
         y, state = stream.dense_chunk(model, state, steps)
         return y.contiguous(), state
-    if is_exporting():
+    if torch_internals.is_exporting():
         if is_symbolic(total):
             return _scanned(model, state, steps, length)
         return stream.scan(model, state, steps)
-    if torch._C._are_functorch_transforms_active():  # which have no rules for the operator
+    if torch_internals.in_func():  # which have no rules for the operator
         return stream.scan(model, state, steps)
     inputs = [steps.x, steps.gaps, model.rates, *state]
     y, *after = _scan(inputs, steps.reset, model.log_rho, list(model[3:]))
@@ -35,8 +36,6 @@ def scan(model: Model, state: State, steps: Steps) -> tuple[Tensor, State]:
 
 
 def _scanned(model: Model, state: State, steps: Steps, length: int) -> tuple[Tensor, State]:
-    from torch._higher_order_ops.scan import scan as scan_operator
-
     # The operator traces a constant that it captures only if the graph has made it.
     total, model = steps.x.shape[1], model._replace(log_rho=model.log_rho.clone())
     step = torch.arange(total, device=steps.x.device)
@@ -52,7 +51,7 @@ def _scanned(model: Model, state: State, steps: Steps, length: int) -> tuple[Ten
         return [_own(value) for value in after], _own(y)
 
     parts = [part.transpose(0, 1)[index].transpose(1, 2).contiguous() for part in padded]
-    after, y = scan_operator(advance, [_own(value) for value in state], parts)
+    after, y = torch_internals.scan_operator(advance, [_own(value) for value in state], parts)
     y = y[step // length, :, step % length].transpose(0, 1)
     return y.contiguous(), State(*after)
 
@@ -98,12 +97,7 @@ def _gradients(
     flags: list[bool],
 ) -> list[Tensor]:
     """The gradients of the `wanted` inputs of `_scan`, from those of its results."""
-    # An operator runs below autograd, and this one needs it back.
-    excluded = torch._C._dispatch_tls_local_exclude_set()
-    for key in ("AutogradFunctionality", "AutogradOther", "ADInplaceOrView"):
-        excluded = excluded.remove(getattr(torch._C.DispatchKey, key))
-    included = torch._C._dispatch_tls_local_include_set()
-    with torch._C._ForceDispatchKeyGuard(included, excluded), torch.enable_grad():
+    with torch_internals.with_autograd():
         inputs = [v.detach().requires_grad_(on) for v, on in zip(inputs, wanted, strict=True)]
         results = zip(_run(inputs, reset, log_rho, flags), given, strict=True)
         outputs, slopes = zip(*(pair for pair in results if pair[0].requires_grad), strict=True)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from laplace_nn.ops.inspection import unwatched
 from laplace_nn.ops.system import System
 
 _SERIES = 1e-3
@@ -39,6 +40,15 @@ class Leads(Integrators):
         far, near = lags.clamp(min=_SERIES), lags.clamp(max=_SERIES)
         series = 1 + near * (near * (1 / 6 - near / 24) - 1 / 2)
         return torch.where(lags < _SERIES, series, torch.expm1(-far) / -far)
+
+    @staticmethod
+    def over(lags: Tensor) -> tuple[Tensor, Tensor]:
+        """The `change` and the `share` of a `step` with these values of h."""
+        if lags.requires_grad or not unwatched(lags):
+            return torch.expm1(-lags), Leads.shares(lags)
+        exponents = lags.clamp(min=1e-30).neg_()  # with no slope owed, the quotient is exact
+        change = exponents.expm1()
+        return change, change / exponents
 
     @staticmethod
     def step(leads: Tensor, rise: Tensor, change: Tensor, share: Tensor) -> Tensor:

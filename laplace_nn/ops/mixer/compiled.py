@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from laplace_nn.ops.cpu import machine
-from laplace_nn.ops.inspection import on_host, plainly_on_host
+from laplace_nn.ops.inspection import on_host
 from laplace_nn.ops.mixer import chunked
 from laplace_nn.ops.mixer.units import TAPS
+from laplace_nn.ops.pointer import Heads
 
 _KERNEL, _STEP = "laplace_nn.ops.mixer.kernel", "laplace_nn.ops.mixer.step_kernel"
 TILE = 16  # values that the program takes at once
@@ -28,9 +29,9 @@ class Sizes(NamedTuple):
 
 def takes_step(z: Tensor, state: tuple[Tensor, ...], sizes: Sizes) -> bool:
     """Whether to take `step` for the projected input `z`. It compiles what is needed."""
-    if not machine.enabled or torch.is_grad_enabled() or not plainly_on_host(z, state[0]):
+    if torch.is_grad_enabled() or not machine.may_run(z, state[0]) or z.shape[1] != 1:
         return False
-    return z.shape[1] == 1 and machine.program(_STEP, sizes) is not None
+    return z.dtype == state[0].dtype == torch.float32 and machine.program(_STEP, sizes) is not None
 
 
 def step(
@@ -67,45 +68,43 @@ def step(
     return y, after
 
 
-def applies(parts: chunked.Parts, gaps: Tensor | None) -> bool:
+def applies(heads: Heads, state: Tensor, gaps: Tensor | None) -> bool:
     """Whether to take `scan`. It compiles what is needed."""
-    # The weights are made from the same input as the other sequences, and from the gaps.
-    if not machine.enabled or not plainly_on_host(parts.weights, parts.state):
+    # The pointers are made from the same input as the other sequences, and from the gaps.
+    if state.dtype != torch.float32 or not machine.may_run(heads.pointers, state):
         return False
     if gaps is not None and gaps.requires_grad:
         return False
     passes = (False, True) if torch.is_grad_enabled() else (False,)
-    return all(machine.program(_KERNEL, parts.weights.shape[-1], each) for each in passes)
+    return all(machine.program(_KERNEL, state.shape[3], each) for each in passes)
 
 
 def scan(
-    parts: chunked.Parts, gaps: Tensor | None, rates: Tensor, kept: Tensor, in_place: bool
+    heads: Heads, state: Tensor, gaps: Tensor | None, rates: Tensor, kept: Tensor, in_place: bool
 ) -> tuple[Tensor, Tensor]:
     """`chunked.scan`. `kept` `[B or 1,T or 1,R]` is what each step leaves of the state."""
-    if not in_place and (shares := _shares(parts)) > 1:
-        return _scan_in_shares(parts, gaps, rates, kept, shares)
-    inputs, state, kept = [part.contiguous() for part in parts[:4]], parts.state, kept.contiguous()
+    if not in_place and (shares := _shares(heads, state)) > 1:
+        y, after = scan(*_shared_out(heads, state, shares), gaps, rates, kept, False)
+        return y.view(heads.values.shape), after.unflatten(1, (-1, shares)).movedim(2, 4).flatten(4)
+    inputs, kept = [part.contiguous() for part in heads], kept.contiguous()
     if torch.is_grad_enabled():
         return _Scan.apply(gaps, rates, kept, state, *inputs)
     return _forward(kept, state if in_place and state.is_contiguous() else _copy(state), inputs)
 
 
-def _shares(parts: chunked.Parts) -> int:
+def _shares(heads: Heads, state: Tensor) -> int:
     """A task is one head of one row. Where threads would idle, a head's values are shared out."""
-    rows, steps, heads, size = parts.values.shape
-    spare, tiles = _threads(steps * parts.state.numel()) // (rows * heads), size // TILE
-    return max(count for count in range(1, max(1, min(spare, tiles)) + 1) if tiles % count == 0)
+    rows, steps, count, size = heads.values.shape
+    spare, tiles = _threads(steps * state.numel()) // (rows * count), size // TILE
+    return max(share for share in range(1, max(1, min(spare, tiles)) + 1) if tiles % share == 0)
 
 
-def _scan_in_shares(
-    parts: chunked.Parts, gaps: Tensor | None, rates: Tensor, kept: Tensor, shares: int
-) -> tuple[Tensor, Tensor]:
-    """Each share is a head of its own, with the same queries, keys and weights."""
-    queries, keys, weights = (parts[index].repeat_interleave(shares, 2) for index in (0, 1, 3))
-    values = parts.values.unflatten(3, (shares, -1)).flatten(2, 3)
-    state = parts.state.unflatten(4, (shares, -1)).movedim(4, 2).flatten(1, 2)
-    y, state = scan(chunked.Parts(queries, keys, values, weights, state), gaps, rates, kept, False)
-    return y.view(parts.values.shape), state.unflatten(1, (-1, shares)).movedim(2, 4).flatten(4)
+def _shared_out(heads: Heads, state: Tensor, shares: int) -> tuple[Heads, Tensor]:
+    """Each share as a head of its own, with the same queries, keys and pointers."""
+    queries, keys, pointers = (heads[index].repeat_interleave(shares, 2) for index in (0, 1, 3))
+    values = heads.values.unflatten(3, (shares, -1)).flatten(2, 3)
+    state = state.unflatten(4, (shares, -1)).movedim(4, 2).flatten(1, 2)
+    return Heads(queries, keys, values, pointers), state
 
 
 def _threads(work: int) -> int:
@@ -155,7 +154,7 @@ class _Scan(torch.autograd.Function):
         if torch.is_grad_enabled() or not on_host(d_y, d_state):  # a higher derivative, or vmap
 
             def plain(state: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-                return chunked.scan(chunked.Parts._make([*inputs, state]), gaps, rates, state.dtype)
+                return chunked.scan(Heads(*inputs), state, gaps, rates, state.dtype)
 
             return None, None, None, *torch.func.vjp(plain, state, *inputs)[1]((d_y, d_state))
         slopes = [_copy(d_state), *map(torch.zeros_like, inputs)]

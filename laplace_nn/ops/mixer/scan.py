@@ -6,10 +6,12 @@ from torch import Tensor
 from laplace_nn.ops.inspection import is_symbolic
 from laplace_nn.ops.mixer import chunked, compiled
 from laplace_nn.ops.mixer.fading import NEVER, fade, faded_sums
+from laplace_nn.ops.pointer import Heads
 
 
 def scan(
-    parts: chunked.Parts,
+    heads: Heads,
+    state: Tensor,
     gaps: Tensor | None,
     rates: Tensor,
     kept: Tensor,
@@ -21,15 +23,15 @@ def scan(
     `gaps` is None for whole steps, each of which leaves `kept` `[1,1,R]` of the state. `low` is
     the least dtype for products that do not reach the state.
     """
-    steps = parts.values.shape[1]
+    steps = heads.values.shape[1]
     single = not is_symbolic(steps) and steps == 1
-    if (native := compiled.applies(parts, gaps)) or single:
+    if (native := compiled.applies(heads, state, gaps)) or single:
         kept = kept if gaps is None else fade(gaps[..., None] * rates)
     if native:
-        return compiled.scan(parts, gaps, rates, kept, in_place)
+        return compiled.scan(heads, state, gaps, rates, kept, in_place)
     if single:
-        return chunked.step(parts, kept, in_place)
-    return chunked.scan(parts, gaps, rates, low)
+        return chunked.step(heads, state, kept, in_place)
+    return chunked.scan(heads, state, gaps, rates, low)
 
 
 def running_total(x: Tensor, before: Tensor, gaps: Tensor | None) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from laplace_nn.ops.inspection import is_symbolic, on_host, plainly_on_host
+from laplace_nn.ops.inspection import is_symbolic, on_host, unwatched
 from laplace_nn.ops.mixer.units import TAP_GAIN
 
 
@@ -78,7 +78,8 @@ def convolve(
         y = (whole * taps).sum(1, keepdim=True)
         y = y if bias is None else y + bias
     else:
-        y = (_Filter.apply if plainly_on_host(whole, taps) else _filter)(whole, taps, bias)
+        own = unwatched(whole, taps) and whole.dtype == taps.dtype == torch.float32
+        y = (_Filter.apply if own else _filter)(whole, taps, bias)
     if packing is None:
         return y, whole[:, -earlier:].to(recent.dtype, copy=True)
     last = packing.rank[:, -1:] + torch.arange(earlier, device=x.device)

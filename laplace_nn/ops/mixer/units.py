@@ -41,3 +41,18 @@ def neighbours(weights: Tensor) -> Tensor:
     """For each row, the sum of the one before and the one after."""
     padded = functional.pad(weights, (0, 0, 1, 1))
     return padded[:-2] + padded[2:]
+
+
+def bump(
+    centres: Tensor, log_widths: Tensor, surrounds: Tensor, octaves: Tensor, inverse: Tensor
+) -> Tensor:
+    """Pointers at `centres` `[...,H,1]`, as weights on the rates that fade: `[...,H,L]`.
+
+    Each is a Gaussian over the units, less a share of their neighbours. `inverse` `[L,2L]` is the
+    weights of `design` beside their `neighbours`.
+    """
+    # The centre's own square is left out, since the softmax cancels it.
+    slopes = (-2.0 * log_widths).exp()[:, None] * octaves
+    gaussian = (centres.sub(octaves, alpha=0.5) * slopes).softmax(-1)
+    own, beside = (functional.hardshrink(gaussian, 1e-12) @ inverse).chunk(2, -1)
+    return own.addcmul(beside, surrounds[:, None], value=-1)

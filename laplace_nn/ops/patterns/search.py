@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from laplace_nn.ops.cpu import machine
-from laplace_nn.ops.inspection import on_host, plainly_on_host
+from laplace_nn.ops.inspection import on_host
 from laplace_nn.ops.patterns.layout import ROWS, Sizes, whole
 
 _KERNEL = "laplace_nn.ops.patterns.kernel"
@@ -67,7 +67,9 @@ def _plain(
 
 def _compiles(sizes: Sizes, rows: Tensor, filters: Tensor, weights: Tensor | None) -> bool:
     tensors = (rows, filters) if weights is None else (rows, filters, weights)
-    if not machine.enabled or not plainly_on_host(*tensors) or torch.is_autocast_enabled("cpu"):
+    if not machine.may_run(*tensors) or torch.is_autocast_enabled("cpu"):
+        return False
+    if any(tensor.dtype != torch.float32 for tensor in tensors):
         return False
     if not len(rows) or sizes.columns > _MOST_COLUMNS:
         return False

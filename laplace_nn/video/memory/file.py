@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from laplace_nn import EpisodicTimeline, Timescales
+from laplace_nn.core import episodic_file
 from laplace_nn.core.durations import say_duration
 from laplace_nn.storage import memory_file
 from laplace_nn.storage.sealed_file import MemoryFileError, refusal
@@ -135,7 +136,7 @@ def load(path: Path) -> tuple[Opened, str]:
         inputs, gaps = record.tensors["inputs"], record.tensors["gaps"]
         if "video" in record.extras and record.tensors["synapses"].ndim == 1 < gaps.ndim:
             record.tensors.update(inputs=inputs[:, :0], gaps=gaps[:, :0])
-        return Opened(EpisodicTimeline._from_record(record), inputs, gaps)
+        return Opened(episodic_file.from_record(EpisodicTimeline, record), inputs, gaps)
 
     return memory_file.load(path, build, None)
 

@@ -11,11 +11,11 @@ from torch.testing import assert_close
 
 from laplace_nn import LaplaceFuture, Timescales
 from laplace_nn.core import future_state
-from laplace_nn.ops.future import dense, lists, loop, steady
+from laplace_nn.ops.future import dense, lists, loop
 
 SCALES, HORIZON, RHO = Timescales(4, 16, 3), 7, 0.8
 RATES = torch.cat([torch.zeros(1), SCALES.rates]).double()
-ENGINES = {"dense": dense.Dense, "loop": loop.Loop, "lists": lists.Listed, "steady": steady.Steady}
+ENGINES = {"dense": dense.Dense, "loop": loop.Loop, "lists": lists.Listed}
 
 
 def by_the_book(x, gaps, reset, shared):
@@ -79,11 +79,8 @@ def through(monkeypatch):
                 patch.setattr(future_state, "_LISTED_FROM", 0)
                 patch.setattr(lists, "_LARGEST_FULL", 0)
                 patch.setattr(lists, "_LONGEST", 23)
-            if engine in ("dense", "steady"):
-                patch.setattr(loop, "applies", lambda *_: False)
-            patch.setattr(steady, "_WORTH", 10**9)
             if engine == "dense":
-                patch.setattr(steady, "applies", lambda *_: False)
+                patch.setattr(loop, "applies", lambda *_: False)
             patch.setattr("laplace_nn.ops.future.stream.chunk_length", lambda *_: 9)
             patch.setattr(loop, "_LONGEST", 25)
             y = (layer.write if write else layer)(x, *arguments)
@@ -124,26 +121,9 @@ def test_streams_follow_the_rules(through, engine, resolution, shared, seed, den
         near(layer.expectations()[:, 0], expected[..., 1:])
 
 
-@pytest.mark.parametrize("horizon", [HORIZON, 40])
-@pytest.mark.parametrize("learning", [True, False])
-def test_steady_steps_agree_with_any_steps(through, learning, horizon):
-    """In the results, the state and the gradients, over several chunks and a remainder."""
-    x = torch.randn(2, 107, 3, dtype=torch.float64)
-    x[0, 40, 1] = 3000  # it erases all that came before
-    results = []
-    for engine in ("steady", "dense"):
-        layer = build(rho=(0.5, RHO), horizon=horizon, learnable=True).double()
-        layer.write(x[:, :20])
-        layer.learning, leaf = learning, x.clone().requires_grad_()
-        y = through(engine, layer, leaf)
-        slopes = torch.autograd.grad(y.sin().sum(), [leaf, *layer.parameters()])
-        results.append([y, slopes, layer.state_dict()])
-    assert_close(*results)
-
-
-def test_steady_steps_have_derivatives_of_every_kind(through):
-    layer, x = build(stateful=False).double(), torch.randn(1, 64, 3, dtype=torch.float64)
-    arguments = lambda x: through("steady", layer, x), x.requires_grad_()
+def test_derivatives_of_every_kind_cross_the_chunks(through):
+    layer, x = build(stateful=False).double(), torch.randn(1, 30, 3, dtype=torch.float64)
+    arguments = lambda x: through("dense", layer, x), x.requires_grad_()
     assert torch.autograd.gradcheck(*arguments, fast_mode=True, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(*arguments, fast_mode=True)
 

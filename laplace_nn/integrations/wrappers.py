@@ -1,7 +1,8 @@
 """What torch's wrappers must be told, because they take every buffer for a shared statistic.
 
 A layer cannot reach the wrapper around its model, so one global hook sees wrappers take a model
-in. Importing must change nothing, so the hook waits for the first layer.
+in. Importing must change nothing, so the hook waits for the first layer. Written against torch
+2.9 to 2.14.
 """
 
 from contextlib import ExitStack
