@@ -190,7 +190,7 @@ def test_silence_moves_the_forecast_to_what_is_slow(read, cases):
         forecaster.outlook([(5, "open")], now=4)
 
 
-def test_a_saved_forecaster_answers_alike_without_training(returns, tmp_path, monkeypatch):
+def test_a_saved_forecaster_answers_alike_without_training(returns, hasty, tmp_path, monkeypatch):
     case, path = [(500, "shop"), (501, "check")], tmp_path / "saved"
     returns.save(path)
     monkeypatch.delattr("laplace_nn.events.network.train")

@@ -1,11 +1,33 @@
-from functools import partial
+import gc
+from copy import deepcopy
+from functools import cache, partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 from threading import Thread
 
 import pytest
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import OmegaConf
 
-from laplace_nn.experiments.launch import compose
+from laplace_nn.experiments.launch import CONFIGS, compose
+from laplace_nn.experiments.overrides import protect
 from laplace_nn.experiments.runner import Run, train
+
+_composed = cache(compose)
+
+
+def pytest_collection_finish():
+    """Configs make much garbage, and each sweep for it would walk all that has been imported."""
+    gc.freeze()
+
+
+def _config(*overrides):
+    """As `compose`, which is slow, and so is called once for each choice of config files."""
+    files = [o for o in overrides if o[0] == "~" or (CONFIGS / o.partition("=")[0]).is_dir()]
+    cfg = deepcopy(_composed(*files))
+    values = [protect(override) for override in overrides if override not in files]
+    for each in OverridesParser.create().parse_overrides(values):
+        OmegaConf.update(cfg, each.key_or_group, each.value(), force_add=each.is_add())
+    return cfg
 
 
 @pytest.fixture
@@ -21,6 +43,11 @@ def served(tmp_path, cache_folder, monkeypatch):
 
 
 @pytest.fixture
+def no_figures(monkeypatch):
+    monkeypatch.setattr(Run, "figure", lambda *_: None)
+
+
+@pytest.fixture
 def run(tmp_path, monkeypatch):
     """Runs an experiment into tmp_path/out. Saving figures is slow, so it must be asked for."""
 
@@ -28,6 +55,6 @@ def run(tmp_path, monkeypatch):
         with monkeypatch.context() as patch:
             if not figures:
                 patch.setattr(Run, "figure", lambda *_: None)
-            return train(compose(*overrides, f"output_dir={tmp_path / 'out'}"))
+            return train(_config(*overrides, f"output_dir={tmp_path / 'out'}"))
 
     return run

@@ -46,7 +46,8 @@ def test_the_episodic_block_learns_to_tell_the_episodes_apart(run):
     "model", ["episodic", "associative", "gru", "transformer", "mixer", "mamba2"]
 )
 def test_every_model_runs_at_about_the_same_size(run, model):
-    results = run(*SMALL, f"model={model}", "training.epochs=1", "training.steps_per_epoch=2")
+    short = "training.epochs=1", "training.steps_per_epoch=2", "training.batch_size=4"
+    results = run(*SMALL, f"model={model}", *short, "data.validation_size=4", "data.test_size=4")
     size = 36_000 if model in ("mixer", "mamba2") else 21_000
     assert results["parameters"] == pytest.approx(size, rel=0.07)
     assert list(results["test"]) == ["1x", "2x", "4x"]

@@ -7,9 +7,7 @@ import numpy as np
 import pytest
 from torch.testing import assert_close
 
-from laplace_nn.experiments.launch import compose
 from laplace_nn.experiments.next_event.data import load
-from laplace_nn.experiments.runner import train
 
 
 def write(folder, form):
@@ -58,10 +56,10 @@ def test_other_json_is_refused(tmp_path, text):
 @pytest.mark.parametrize(
     ("model", "guesses"), [("mixer", 1), ("mixer_lognormal", 1), ("no_history", 19)]
 )
-def test_it_comes_near_the_true_likelihood(tmp_path, model, guesses):
-    places = f"data.root={write(tmp_path / 'data', 'json')}", f"output_dir={tmp_path / 'out'}"
+def test_it_comes_near_the_true_likelihood(run, tmp_path, model, guesses):
+    root = f"data.root={write(tmp_path / 'data', 'json')}"
     short = "training.epochs=3", "training.steps_per_epoch=20"
-    results = train(compose("experiment=next_event", f"model={model}", *short, *places))
+    results = run("experiment=next_event", f"model={model}", *short, root)
     truth = -1 - math.log(2) - math.log(2) * guesses / 19
     assert truth - 0.2 < results["test"]["log_likelihood"] < truth + 0.06
 

@@ -23,9 +23,11 @@ def test_recall_holds_and_its_limits_show(run, tmp_path):
         assert (film.n_frames, film.size) == (16, (5 * 16, 3 * 16))
 
 
-def test_coil_20_at_full_size(run, real_data):
+def test_every_object_and_view_of_coil_20(run, real_data):
+    """At 32 pixels a side, which is all that the perceptron sees of larger pictures."""
     only_recall = "noise=[]", "variants=null", "capacity=[]", "paths=null"
-    results = run("experiment=reservoir", f"data.root={real_data / 'coil-20'}", *only_recall)
+    pictures = f"data.root={real_data / 'coil-20'}", "data.size=32"
+    results = run("experiment=reservoir", *pictures, *only_recall)
     errors = results["error_by_noise"]["default"]
     assert errors["0"] <= 0.11
     assert errors["0"] < errors["0.01"] < 1

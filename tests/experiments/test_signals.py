@@ -7,8 +7,6 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from laplace_nn.experiments.launch import compose
-from laplace_nn.experiments.runner import train
 from laplace_nn.experiments.signals import data, ts_file
 from laplace_nn.experiments.signals.sampling import Condition, sample
 
@@ -86,20 +84,22 @@ def test_a_rate_and_a_loss_are_told_and_a_pace_is_not():
 
 
 @pytest.mark.parametrize("model", ["signal", "gru_resampled", "gru_augmented", "s5", "cfc", "cde"])
-def test_each_kind_of_model_runs_on_a_small_archive(model, archive):
+def test_each_kind_of_model_runs_on_a_small_archive(run, model, archive):
     if package := {"s5": "s5", "cfc": "ncps", "cde": "torchcde"}.get(model):
         pytest.importorskip(package, reason="pip install '.[benchmark]'")
     short = "training.epochs=1", "training.steps_per_epoch=2", "data.test_paces=[2]"
-    places = f"data.root={archive}", f"output_dir={archive / 'out'}"
-    results = train(compose("experiment=signals", f"model={model}", *short, *places))
+    drawn = model == "signal"
+    results = run(
+        "experiment=signals", f"model={model}", *short, f"data.root={archive}", figures=drawn
+    )
     assert {"accuracy", "rate_0.25x", "dropped_0.7", "pace_2x"} <= results["test"].keys()
-    assert (archive / "out/signals.png").exists()
+    assert (archive / "out/signals.png").exists() == drawn
 
 
-def test_a_short_training_holds_at_every_rate_and_pace(real_data, tmp_path):
-    places = f"data.root={real_data / 'character-trajectories.npz'}", f"output_dir={tmp_path}"
+def test_a_short_training_holds_at_every_rate_and_pace(run, real_data):
+    root = f"data.root={real_data / 'character-trajectories.npz'}"
     short = "training.epochs=1", "data.test_paces=[0.5,4]", "data.test_rates=[0.25]"
-    scores = train(compose("experiment=signals", *short, *places))["test"]
+    scores = run("experiment=signals", *short, root)["test"]
     assert scores.pop("dropped_0.7") > 0.8
     assert min(scores.values()) > 0.93
 

@@ -14,6 +14,8 @@ from omegaconf import OmegaConf
 
 from laplace_nn.experiments.runner import train
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 STORED = Path(__file__).parent / "stored"
 RUNS = sorted(path.parent.name for path in STORED.glob("*/config.yaml"))
 

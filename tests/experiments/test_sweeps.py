@@ -7,15 +7,13 @@ from omegaconf import OmegaConf
 
 from laplace_nn.experiments.adding import Adding
 from laplace_nn.experiments.launch import launch
-from laplace_nn.experiments.runner import Run
 from laplace_nn.experiments.sweeps import objective
 from tests.experiments.training.small import SMALL
 
 
 @pytest.fixture
-def sweep(tmp_path, monkeypatch):
+def sweep(tmp_path, monkeypatch, no_figures):
     """Runs a multirun, and returns what the sweeper got from each job."""
-    monkeypatch.setattr(Run, "figure", lambda *_: None)
     returned = []
     real = Hydra.multirun
 

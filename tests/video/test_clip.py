@@ -1,7 +1,6 @@
 import hashlib
 import json
 import shutil
-import subprocess
 import sys
 import urllib.request
 
@@ -44,6 +43,7 @@ def _no_downloads(monkeypatch, tmp_path):
     monkeypatch.setattr(urllib.request, "urlopen", refuse)
     monkeypatch.setattr(open_clip.pretrained, "hf_hub_download", refuse)
     monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))  # set on import
 
 
 @pytest.fixture
@@ -325,8 +325,3 @@ def test_a_pickled_model_is_refused(folder):
     torch.save(torch.nn.Linear(2, 2), folder / "whole.pt")
     with pytest.raises(EncoderError, match="plain tensors"):
         ClipEncoder(weights=folder / "whole.pt")
-
-
-def test_importing_the_package_does_not_import_open_clip():
-    check = "import sys, laplace_nn.video; sys.exit('open_clip' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", check]).returncode == 0

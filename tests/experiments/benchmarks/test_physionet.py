@@ -188,7 +188,7 @@ def test_a_released_run_opens_by_its_command_although_the_defaults_moved(run, ur
     assert now["splits"]["1"]["history"] == then["splits"]["1"]["history"]
 
 
-def test_a_released_config_trains_as_it_did(urls, tmp_path):
+def test_a_released_config_trains_as_it_did(urls, tmp_path, no_figures):
     cfg = OmegaConf.load(STORED / "config.yaml")
     cfg.output_dir, cfg.data.root = str(tmp_path / "out"), str(records.locate(None, *urls))
     now, then = train(cfg), json.loads((STORED / "results.json").read_text())

@@ -16,7 +16,9 @@ def test_only_the_final_run_trains_on_the_validation_text(run, tmp_path, test, l
     (path := tmp_path / "text").write_text("abcd" * 50 + "wxyz" * 25 + "0123" * 8 + "01")
     results = run(*SMALL, f"data.root={path}", f"test={test}", "training.steps_per_epoch=30")
     assert (results["validation"] < 0.5) == learned
-    assert "test" not in results or results["test"]["loss"] > math.log(4)  # never trained on
+    assert ("test" in results) == learned
+    if learned:
+        assert results["test"]["loss"] > math.log(4)  # never trained on
 
 
 def test_the_real_text_has_the_published_size(real_data):

@@ -82,7 +82,8 @@ def test_a_question_names_the_key(forecast):
         forecast([("01/02/2025", "a"), ("02/03/2025", "b")])
 
 
-def test_the_command_gives_the_same_answers(forecast, tmp_path, capsys):
+def test_the_command_gives_the_same_answers(forecast, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("laplace_nn.events.network._STEPS", (5, 5))
     rows = [("case,time", "event")]
     rows += [
         (f"{i},{i + t * (i % 5)}", name)
@@ -97,7 +98,7 @@ def test_the_command_gives_the_same_answers(forecast, tmp_path, capsys):
     assert results["accuracy"] and results["case"]["next"]
 
 
-def test_a_config_of_the_first_release_runs(tmp_path):
+def test_a_config_of_the_first_release_runs(tmp_path, no_figures):
     cfg = OmegaConf.load(Path(__file__).parents[1] / "stored/configs-0.1/future.yaml")
     cfg.output_dir, cfg.paper = str(tmp_path), False
     log = train(cfg)["log"]

@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+from functools import partial
 
 import pytest
 from omegaconf import OmegaConf
@@ -8,7 +9,8 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from laplace_nn import EpisodicTimeline
-from laplace_nn.experiments.paris_london import scenes
+from laplace_nn.experiments.paris_london import footage, scenes
+from laplace_nn.experiments.paris_london.trip import Clip
 from laplace_nn.video import read_frames
 
 
@@ -63,7 +65,10 @@ def test_the_papers_answer_is_read_from_the_synapses_alone(run, stills, monkeypa
     assert results["answers"]["recall"].items() <= results.items()
 
 
-def test_real_footage_with_pretrained_features(run, real_data, resnet):
+def test_real_footage_with_pretrained_features(run, real_data, resnet, monkeypatch):
+    """Two frames of each second are embedded, and held for the others."""
+    monkeypatch.setattr(Clip, "read", partial(Clip.read, fps=2))
+    monkeypatch.setattr(footage, "_PAN_FRAMES", 10)
     model = f"encoder.model={resnet.settings['model']}"
     results = run("data=footage", f"data.root={real_data / 'trip'}", "encoder=dinov2", model)
     assert (results["encoder"], results["features"]) == ("dinov2", 512)

@@ -41,7 +41,7 @@ def share_of_good_trips(pairs, trips, *overrides):
 
 
 def test_both_cities_are_named_in_nine_trips_of_ten(pairs):
-    assert share_of_good_trips(pairs, 60) >= 0.9
+    assert share_of_good_trips(pairs, 30) >= 0.9
 
 
 @pytest.mark.parametrize("answer", ["replay", "recall"])

@@ -28,8 +28,8 @@ def weights(folder):
     return torch.load(folder / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
 
 
-def python(*arguments, threads):
+def python(*arguments):
     loopback = {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
-    environment = os.environ | loopback | {"OMP_NUM_THREADS": str(threads)}
+    environment = os.environ | loopback | {"OMP_NUM_THREADS": "1"}
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)

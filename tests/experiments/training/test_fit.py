@@ -1,7 +1,7 @@
 """Checkpoints, resume and DDP, on a small adding problem."""
 
 import json
-import signal
+import shutil
 
 import pytest
 import torch
@@ -10,19 +10,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from laplace_nn.experiments.launch import CONFIGS, compose, launch
 from laplace_nn.experiments.runner import train
 from tests.experiments.training.small import SMALL, outcome, python, weights
-
-KILLED_AT_STEP_15 = """
-import os, signal, sys
-from laplace_nn.cli import main
-from laplace_nn.experiments.adding import Adding
-
-def die(self, *_):
-    if self.global_step == 15:
-        os.kill(os.getpid(), signal.SIGKILL)
-
-Adding.on_train_batch_start = die
-main(["run", *sys.argv[1:]])
-"""
 
 
 def test_a_run_keeps_its_best_epoch_and_its_curves(whole):
@@ -58,13 +45,21 @@ def test_a_checkpoint_evaluates_to_the_same_results(whole, run, tmp_path):
     assert not (tmp_path / "out/checkpoints").exists()
 
 
-def test_a_killed_run_resumes_to_the_same_bits_even_if_moved(whole, run, tmp_path):
+def test_a_killed_run_resumes_to_the_same_bits_even_if_moved(whole, run, tmp_path, monkeypatch):
     first = tmp_path / "first"
-    threads = torch.get_num_threads()
-    killed = python("-c", KILLED_AT_STEP_15, *SMALL, f"output_dir={first}", threads=threads)
-    assert killed.returncode == -signal.SIGKILL, killed.stderr
+
+    def die(learner, *_):
+        """A kill leaves what is on the disk, and lets nothing tidy up."""
+        if learner.global_step == 15:
+            shutil.copytree(tmp_path / "killed", first)
+            raise InterruptedError
+
+    with monkeypatch.context() as patch, pytest.raises(InterruptedError):
+        patch.setattr("laplace_nn.experiments.adding.Adding.on_train_batch_start", die)
+        train(compose(*SMALL, f"output_dir={tmp_path / 'killed'}"))
     assert torch.load(first / "checkpoints/last.ckpt", weights_only=True)["global_step"] == 12
     first.rename(tmp_path / "out")
+    shutil.rmtree(tmp_path / "killed")
     for _ in range(2):  # the second time there is nothing left to train
         assert outcome(run(*SMALL, "resume=true")) == outcome(whole[1])
     torch.testing.assert_close(weights(tmp_path / "out"), weights(whole[0]), rtol=0, atol=0)
@@ -74,7 +69,7 @@ def test_two_processes_resume_the_work_of_one_and_agree_with_it(whole, run, tmp_
     run(*SMALL, "+trainer.max_epochs=1")
     folder = (tmp_path / "out").rename(tmp_path / "two ranks, é")
     arguments = *SMALL, "trainer=ddp", "resume=true", f"output_dir={folder}"
-    done = python(CONFIGS.parent / "train.py", *arguments, threads=1)
+    done = python(CONFIGS.parent / "train.py", *arguments)
     assert done.returncode == 0, done.stderr
     assert "MEMBER: 2/2" in done.stdout + done.stderr
     assert done.stdout.count("epoch 4/4") == done.stdout.count("Saved in") == 1

@@ -15,7 +15,8 @@ from tests.experiments.training.small import SMALL, outcome, python, weights
 
 # Both processes take the default output_dir. Then only the second gets the signal.
 UNDER_TORCHRUN = """
-import os, signal, sys
+import gc, os, signal, sys
+gc.disable()  # which shortens the imports
 from laplace_nn.cli import main
 from laplace_nn.experiments.adding import Adding
 from laplace_nn.experiments.runner import Run
@@ -47,6 +48,12 @@ def terminate_at(patch, hook, step):
     patch.setattr(adding.Adding, hook, interrupt)
 
 
+@pytest.fixture(scope="module")
+def uninterrupted():
+    """The outcome and the weights under each list of settings, once a test has run it."""
+    return {}
+
+
 @pytest.mark.parametrize(
     ("hook", "step", "saved", "settings"),
     [
@@ -62,12 +69,15 @@ def terminate_at(patch, hook, step):
     ],
 )
 def test_sigterm_saves_fails_and_resumes_to_the_same_bits(
-    run, tmp_path, monkeypatch, hook, step, saved, settings
+    run, uninterrupted, tmp_path, monkeypatch, hook, step, saved, settings
 ):
     features = adding._features
     monkeypatch.setattr(adding, "_features", lambda n: nn.Sequential(features(n), nn.Dropout(0.1)))
-    expected, folder = run(*SMALL, *settings), tmp_path / "out"
-    whole = folder.rename(tmp_path / "whole")
+    folder = tmp_path / "out"
+    if (key := tuple(settings)) not in uninterrupted:
+        uninterrupted[key] = outcome(run(*SMALL, *settings)), weights(folder)
+        folder.rename(tmp_path / "whole")
+    expected, expected_weights = uninterrupted[key]
     handler = signal.getsignal(signal.SIGTERM)
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
         terminate_at(patch, hook, step)
@@ -75,8 +85,8 @@ def test_sigterm_saves_fails_and_resumes_to_the_same_bits(
     assert signal.getsignal(signal.SIGTERM) is handler
     assert not (folder / "results.json").exists()
     assert torch.load(folder / "checkpoints/last.ckpt", weights_only=True)["global_step"] == saved
-    assert outcome(run(*SMALL, *settings, "resume=true")) == outcome(expected)
-    torch.testing.assert_close(weights(folder), weights(whole), rtol=0, atol=0)
+    assert outcome(run(*SMALL, *settings, "resume=true")) == expected
+    torch.testing.assert_close(weights(folder), expected_weights, rtol=0, atol=0)
 
 
 def test_a_run_that_is_stopped_again_and_again_still_gets_there(whole, run, monkeypatch):
@@ -96,7 +106,7 @@ def test_torchrun_shares_one_folder_and_stops_together(whole, tmp_path, monkeypa
         port = free.getsockname()[1]
     where = "--master-addr=127.0.0.1", "--local-addr=127.0.0.1", f"--master-port={port}"
     torchrun = "-m", "torch.distributed.run", "--nproc-per-node=2", *where
-    done = python(*torchrun, "script.py", *SMALL, threads=1)
+    done = python(*torchrun, "script.py", *SMALL)
     assert done.returncode == 0, done.stderr
     assert [done.stdout.count(f"status {code};") for code in (0, 143, 1)] == [4, 2, 2], done.stderr
     assert "SIGTERM at step 9" in done.stderr and "add trainer=ddp" in done.stderr
