@@ -78,8 +78,8 @@ def signals(run: Run) -> Results:
     if batch > (count := len(dataset.splits["train"])):
         run.say(f"There are only {count} training signals, so that is the size of a batch.")
         run.cfg.training.batch_size = count
-    sizes = {"features": dataset.channels, "classes": dataset.classes}
-    results = fit(run, partial(Signals, dataset), **sizes)
+    learner = partial(Signals, dataset)
+    results = fit(run, learner, features=dataset.channels, classes=dataset.classes)
     if "test" in results:
         run.figure("signals", draw({results["model"]: [results["test"]]}))
     return results
