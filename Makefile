@@ -24,7 +24,7 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 
 docs: .venv/.installed-dev
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/zensical build --clean --strict
+	PYTHONPATH=scripts PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/zensical build --clean --strict
 
 install-check: .venv/.installed-dev
 	$(BIN)/python scripts/check_install.py
@@ -36,6 +36,7 @@ browser:
 	$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends chromium fonts-dejavu-core
 
 figure: .venv/.installed
+	$(BIN)/python scripts/draw_idea.py
 	$(BIN)/python train.py output_dir=outputs/figure
 	cp outputs/figure/paris_london.png docs/images/paris-london.png
 

@@ -11,6 +11,8 @@ theme:
   features: [navigation.sections, content.code.copy]
 
 markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
+  - mathml:MathML # in scripts/
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
@@ -38,31 +40,36 @@ plugins:
 nav:
   - Start:
       - index.md
-      - start/tutorial.md
-  - Use the layers:
-      - layers/signals.md
-      - layers/next-event.md
-      - layers/mixer.md
-      - layers/transformers.md
-      - layers/benchmarks.md
-      - layers/rules.md
-      - layers/inversion.md
+      - start/idea.md
+      - start/glossary.md
+  - Core:
+      - layers/timeline.md
       - layers/episodic-memory.md
       - layers/future.md
+      - layers/rules.md
+  - Train:
+      - layers/mixer.md
+      - layers/transformers.md
+      - layers/signals.md
+      - layers/next-event.md
+      - layers/blocks.md
+  - Commands:
       - layers/event-logs.md
-      - layers/training.md
-      - layers/performance.md
-  - Video:
       - video/your-own-video.md
       - video/camera-rolls.md
-      - video/retrieval.md
       - video/reading.md
-      - video/paris-london.md
-  - The papers:
+  - Papers:
       - papers/experiments.md
+      - video/paris-london.md
       - papers/companion-models.md
       - papers/claims.md
+  - Results:
+      - results/benchmarks.md
+      - results/retrieval.md
+      - results/speed.md
   - Reference:
       - reference/api.md
       - reference/memory-files.md
+      - reference/upgrading.md
+      - reference/architecture.md
       - reference/development.md

@@ -1,4 +1,4 @@
-"""Redraw the tables and the figure of docs/layers/benchmarks.md from the recorded runs.
+"""Redraw the tables and the figure of docs/results/benchmarks.md from the recorded runs.
 
 python scripts/report_peers.py
 """
@@ -18,7 +18,7 @@ from laplace_nn.experiments.signals.figure import draw
 from laplace_nn.experiments.style import COLOURS, INK, MUTED, STYLE, new_figure
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGE = DOCS / "layers/benchmarks.md"
+PAGE = DOCS / "results/benchmarks.md"
 
 Record = dict[str, Any]  # of one model: see `record` in compare_peers.py
 
@@ -63,32 +63,23 @@ MODELS = {
 COLUMNS = {
     "signals": {
         "accuracy": "As trained",
-        **{f"rate_{rate / 100:g}x": f"{rate} Hz" for rate in (200, 50, 25)},
-        **{f"dropped_{share:g}": f"{share:.0%} dropped" for share in (0.5, 0.7)},
-        **{f"pace_{pace:g}x": f"Pace {pace:g}x" for pace in (0.25, 0.5, 2, 4)},
+        "rate_0.25x": "25 Hz",
+        "dropped_0.7": "70% dropped",
+        **{f"pace_{pace:g}x": f"Pace {pace:g}x" for pace in (0.25, 4)},
     },
     "spoken_digits": {
         "frames/1x": "As trained",
-        **{f"{way}/{x}x": f"`{way}` {x}x" for way in ("frames", "sound") for x in (0.25, 2.5, 4)},
-        **{f"rate/{rate}x": f"`rate` {rate}x" for rate in (2, 0.5, 0.25)},
+        **{f"sound/{pace}x": f"Pace {pace}x" for pace in (0.25, 4)},
+        "rate/0.25x": "Rate 0.25x",
     },
     "next_event": {"log_likelihood": "Log-likelihood"},
     "shakespeare": {"loss": "Loss"},
-    "induction": {str(n): f"{n:,}" for n in (256, 1024, 4096, 16384, 65536, 2**20)},
-    "event_mnist": {
-        "accuracy": "Accuracy",
-        "clock_0.25x": "Clock 0.25x",
-        "clock_4x": "Clock 4x",
-    },
-    "physionet": {
-        "auroc": "AUROC",
-        "auprc": "AUPRC",
-        "one_member_auroc": "AUROC, one member",
-        "half_dropped_auroc": "AUROC, half dropped",
-    },
+    "induction": {"256": "256 steps", **{str(n): f"{n:,}" for n in (4096, 16384, 2**20)}},
+    "event_mnist": {"accuracy": "Accuracy", "clock_4x": "Clock 4x"},
+    "physionet": {"auroc": "AUROC", "one_member_auroc": "One member"},
     "learned_retrieval": {stretch: stretch for stretch in ("1x", "2x", "4x")},
 }
-WIDE = ("signals", "spoken_digits")  # tables with no room for the ranges
+WIDE = ("signals", "spoken_digits", "induction")  # tables with no room for the ranges
 NATS = ("loss", "log_likelihood")
 # The score in each panel of the figure, and its label.
 PANELS = {
@@ -125,29 +116,24 @@ def cell(record: Record, key: str, brief: bool = False) -> str:
 
 def table(experiment: str) -> str:
     records, columns = read(experiment), COLUMNS[experiment]
-    header = ["Model", "Parameters", "Rate", "Steps", "Seeds", "CPU s", *columns.values()]
+    header = ["Model", "Weights", "CPU s", *columns.values()]
     rows = [
         [
-            model.name,
+            model.name + " (one seed)" * (len(record["seeds"]) == 1),
             f"{record['parameters']:,}",
-            f"{record['learning_rate']:g}",
-            f"{record['steps']:,}",
-            str(len(record["seeds"])),
             f"{cpu_seconds(record):.0f}",
             *(cell(record, key, experiment in WIDE) for key in columns),
         ]
         for key, model in MODELS.items()
         if (record := records.get(key))
     ]
-    if published := read("published").get(experiment):
-        blank = [""] * (len(header) - 1)
-        header.append(published["heading"])
-        rows = [[*row, ""] for row in rows]
-        rows += [[f"*{name}*", *blank, score] for name, score in published["scores"].items()]
-    lines = [header, ["---"] * len(header), *rows]
-    text = "".join(f"| {' | '.join(line)} |\n" for line in lines) if rows else ""
+    first, *others = (f"| {' | '.join(line)} |\n" for line in (header, *rows))
     models = compose(f"experiment={experiment}").models
     absent = [model.name for key, model in MODELS.items() if key in models and key not in records]
+    text = first + "|---" * len(header) + "|\n" + "".join(others)
+    if published := read("published").get(experiment):
+        others = ", ".join(f"{name} {score}" for name, score in published["scores"].items())
+        text += f"\n{published['heading']}: {others}.\n"
     return text + (f"\nNot run: {', '.join(absent)}.\n" if absent else "")
 
 

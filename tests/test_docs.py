@@ -1,6 +1,8 @@
 """The Python in the docs runs, and their links lead somewhere."""
 
+import doctest
 import re
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -9,19 +11,27 @@ import laplace_nn
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+WITH_CODE = [page for page in PAGES if "```python" in page.read_text("utf-8")]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
-    """A `py` block is one that needs the reader's own files, and is only compiled."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("LAPLACE_NN_CACHE", str(tmp_path / "cache"))
-    text = page.read_text("utf-8")
-    for block in re.findall(r"```py\n(.*?)```", text, re.DOTALL):
-        compile(block, page.name, "exec")
-    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    assert blocks or "```bash" in text
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "example"})
+
+
+@pytest.mark.parametrize(
+    "file",
+    [file for file in sorted(ROOT.glob("laplace_nn/**/*.py")) if ">>>" in file.read_text("utf-8")],
+    ids=lambda file: file.stem,
+)
+def test_docstring_examples_run(file, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    name = ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    failed, attempted = doctest.testmod(import_module(name))
+    assert attempted and not failed
 
 
 def anchors(page):

@@ -9,6 +9,8 @@ from laplace_nn.core import checks
 from laplace_nn.ops.inspection import unwatched
 
 _TIE = 1e-15  # in steps: too short to age anything, and yet not the 0 that is padding
+_LONG = 1e15  # beyond it, the full checks decide
+_FEW = 64  # gaps that Python reads faster than torch
 
 
 def gaps_in_steps(
@@ -25,7 +27,7 @@ def gaps_in_steps(
     if dt is None or (isinstance(dt, Real) and dt == step):
         return (x, None) if real is None else checks.steps(x, real.to(dtype))
     if real is None and isinstance(dt, Tensor) and dt.dtype == dtype and _ordinary(x, dt, step):
-        return x, dt / step
+        return x, dt if step == 1 else dt / step
     if isinstance(dt, Tensor) and dt.dtype == torch.bool:
         gaps = checks.gaps(x, dt.to(dtype), real)
     else:
@@ -42,5 +44,6 @@ def _ordinary(x: Tensor, dt: Tensor, step: float) -> bool:
     """One look shows that `dt` is valid, and has no padding or tie. That spares a step much."""
     if not unwatched(x, dt) or dt.shape != x.shape[:2] or not dt.numel():
         return False
-    least, most = dt.detach().aminmax()
-    return least.item() > _TIE * step and most.item() < 1 / _TIE
+    seen = dt.tolist() if dt.numel() <= _FEW else [torch.stack(dt.detach().aminmax()).tolist()]
+    least = _TIE * step
+    return all(least < gap < _LONG for row in seen for gap in row)

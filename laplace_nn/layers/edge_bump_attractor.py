@@ -33,6 +33,16 @@ class EdgeBumpAttractor(LaplaceModule):
     quantity `z`. Read the activity with `transform`, `bump`, `edge` and `time`. Times are in
     units of the neurons' time constant, and the defaults are the paper's Table 1.
 
+    The kernel's `offset` is solved for. It holds the edge still for a `ratio` from 1.2 to 1.5 and
+    an `amplitude` 4 to 8 times `edge_softness`; settings that drift warn. The edge keeps time only
+    well above `|t| = 4`, where it reaches `max_speed`. `F` means nothing at the clamped ends, nor,
+    for a future event, at the fastest units. Noise moves the edge and nothing moves it back, so a
+    few runs reach a future event early.
+
+    We depart from the paper twice. `rates` is Eq. 14 times `ln 2`, so that `F` is `exp(-s |t|)`
+    with no further constant. And Eq. A1 needs its distance squared; even then its `J = 22` and
+    `sigma_k = 1` pin the edge to one unit, so our Gaussian is as wide as the Laplace kernel.
+
     Args:
         start: the time since the event, `t_0`. It is negative for an event still to come.
         dt: the Euler step.

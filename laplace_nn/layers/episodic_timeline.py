@@ -39,7 +39,8 @@ class EpisodicTimeline(Hebbian):
             `auto` is `history` until `compact` is smaller.
         stateful: `forward` continues from what is stored, and stores its input.
         mask: boolean `[N target,N source]`; false where no association is learned.
-        tolerance: how far `compact` may be from `history`, in relative norm.
+        tolerance: how far `compact` may be from `history`, in relative norm. A pointer that
+            recalls almost nothing has the same absolute error, and so a larger relative one.
         learnable: train the working taus.
 
     Attributes:
@@ -204,6 +205,7 @@ class EpisodicTimeline(Hebbian):
         `cue` is one item `[B,N]` or a clip `[B,T,N]`. A unit's score is the cosine of the cue
         with the best input of about that age; a clip averages over its items, in any order.
         Cosines under `threshold` count as 0, so a row of zeros means that there is no match.
+        A cue that recurs gives a peak for each time that the units can tell apart.
         """
         clip = cue[:, None] if isinstance(cue, Tensor) and cue.ndim == 2 else cue
         self._check_cue(clip)

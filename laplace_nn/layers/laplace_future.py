@@ -36,14 +36,16 @@ class LaplaceFuture(LaplaceModule):
     A prediction comes closer as time passes, and is gone once it has arrived.
 
     An input of 1 is one event, whatever `dt` is. Events in one step are simultaneous, and do not
-    predict each other. Any other value v counts as v events, and forgets by `rho ** abs(v)`.
+    predict each other. Any other value v counts as v events, and forgets by `rho ** abs(v)`;
+    it must be under 1e6 in size. Gaps that are scaled give a clock whose rate varies (Eq. 7).
 
     Args:
         n_features: N, the number of symbols.
         scales: the units. Their `rates` are the values of s.
         dt: the time between steps.
         rho: what a weight keeps at each presentation of its source. One value, or R of them, of
-            which the largest makes the predictions. Each is above 0 and below 1.
+            which the largest makes the predictions. Each is above 0 and below 1. Above 0.999 the
+            layer works in float64.
         stateful: `forward` continues from what is stored, and stores its input.
         horizon: the longest lag that is learned. By default it is where the slowest integrator
             has faded to `exp(-10)`, and at least `tau_max`.
@@ -204,7 +206,8 @@ class LaplaceFuture(LaplaceModule):
     ) -> Tensor:
         """The "not stimulus" if `x` came next: what falls due in each step and does not happen.
 
-        The result is `[B,T,N]`. Nothing is stored, so call it before `write(x)`.
+        The result is `[B,T,N]`. Nothing is stored, so call it before `write(x)`. An event meets a
+        prediction if it comes on time, or at most half of `resolution` late.
         """
         self._needs("all")
         held = self._continued(x)
@@ -323,6 +326,7 @@ class LaplaceFuture(LaplaceModule):
         The result is `[B,trials,N target,N source,L]`: `exp(-s lag)` where the target came, and 0
         where it did not. `part` is as in `weights`. It is read from the spectrum of rho, so
         recent trials are sharp and older ones blur; more values of rho and float64 reach further.
+        With 24 values from 0.05 to 0.9, about 3 trials come back in float32, and 7 in float64.
         """
         if len(set(self.rho)) < 2:
             raise ValueError("trial history is read across forgetting rates: give several rho")

@@ -29,6 +29,12 @@ class ReservoirMemory(LaplaceModule):
     its own features back. Learning is in float64, and the dynamics in the layer's precision.
     It holds at most about `n_neurons` frames, in one readout that all episodes share.
 
+    The default ridge is far below the paper's 1, at which one pass leaves errors that the feedback
+    amplifies. Recall is then exact because the neurons interpolate the frames: it is no
+    compression. The paper's uniform weights are not chaotic, and with them two episodes that share
+    a few frames cannot part again; for that, take normal weights and weak feedback. The readout
+    starts at zero, and the Euler step is ours.
+
     Args:
         n_outputs: N, the size of a frame.
         n_features: F, the size of the feedback.

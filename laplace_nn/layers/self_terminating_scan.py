@@ -26,7 +26,8 @@ class SelfTerminatingScan(nn.Module):
     `[B,P,L]`, and `judge` the responses.
 
     Args:
-        threshold: the default suits `g=1` and pulses of area 0.001.
+        threshold: the default suits `g=1` and pulses of area 0.001. The weakest draws never reach
+            it, so accuracy levels off near 0.97. For imminence the authors' code has 0.1.
         noise: what is read is multiplied by a uniform draw from `1 - noise` to `1 + noise`.
         noise_per: "trial" draws once for each probe and trial, as the authors' code does.
             "step" draws at every unit, as their text says, and mostly averages out.
