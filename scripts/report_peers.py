@@ -132,8 +132,8 @@ def table(experiment: str) -> str:
     absent = [model.name for key, model in MODELS.items() if key in models and key not in records]
     text = first + "|---" * len(header) + "|\n" + "".join(others)
     if published := read("published").get(experiment):
-        others = ", ".join(f"{name} {score}" for name, score in published["scores"].items())
-        text += f"\n{published['heading']}: {others}.\n"
+        listed = ", ".join(f"{name} {score}" for name, score in published["scores"].items())
+        text += f"\n{published['heading']}: {listed}.\n"
     return text + (f"\nNot run: {', '.join(absent)}.\n" if absent else "")
 
 

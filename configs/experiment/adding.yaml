@@ -1,4 +1,9 @@
 # @package _global_
+
+# Each step has a number from 0 to 1, and the answer is the sum of two that are marked. Always
+# answering 1 has a squared error of 0.167. The LSTMs' gates start set for long lags (Tallec and
+# Ollivier, 2018). reached in results.json is the first validation below target.
+
 defaults:
   - /training: default
   - _self_

@@ -1,4 +1,7 @@
 # @package _global_
+
+# Draws Fig. 4 to 7, A1 and A2 of Daniels and Howard, spread.png and velocity.png.
+
 experiment:
   name: attractor
   function: laplace_nn.experiments.attractor.experiment.attractor

@@ -1,4 +1,14 @@
 # @package _global_
+
+# Each file is one day, in order of name; short ones are joined until a day has 20 keyframes. All
+# methods get the frames less their mean. The questions are ordinary (any frames in a row),
+# ambiguous (copies of the last replace three other frames of that day) and recurring (planted on
+# each of the last seven days, and asked with the exact age). nearest looks up the cue's last frame
+# by cosine, and nearest_by_age first subtracts abs(log(age / ago)).
+#
+# results.json: accuracy.QUESTION.METHOD, questions.QUESTION, curves, data, days and frames. With
+# revisit.recordings: accuracy.{clip,still,changing}.METHOD, pairs, answered and curves.
+
 defaults:
   - /encoder: thumbnail
   - _self_

@@ -1,4 +1,9 @@
 # @package _global_
+
+# The simple baselines read the picture that the events describe. The retimed models scale each
+# digit's gaps to one total, which works for any layer, but only once a sequence has ended. test in
+# results.json has accuracy, half_dropped, and keys such as clock_4x.
+
 defaults:
   - /training: default
   - _self_

@@ -1,4 +1,9 @@
 # @package _global_
+
+# Draws fig2, fig5, fig7, fig8 and blocking, whose errors against the closed forms stand under the
+# same names in results.json. It also forecasts from a log, as `laplace-nn forecast` does, into
+# forecast.png and the key log.
+
 experiment:
   name: future
   function: laplace_nn.experiments.future.experiment.future

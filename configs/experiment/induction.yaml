@@ -1,4 +1,9 @@
 # @package _global_
+
+# A cue comes once among random tokens, and again at the end: name the token that followed it. test
+# in results.json has an accuracy for each length. Mamba-2's wired start follows Trockman et al.
+# (2024).
+
 defaults:
   - /training: default
   - _self_

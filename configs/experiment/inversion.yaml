@@ -1,4 +1,13 @@
 # @package _global_
+
+# Prints each method's width and peak (as shares of tau), its dip below zero, its blur against a
+# smooth past, its rounding error, state and time.
+#
+# Then it tests the appendix on noise, with a pulse x that predicts y. Each figure is the output's
+# relative RMS error over the noise's relative size. Input noise is white, internal noise scales
+# each state variable as it is read, and operator noise each weight of the inverse. M is learned
+# without noise.
+
 experiment:
   name: inversion
   function: laplace_nn.experiments.inversion.experiment.inversion

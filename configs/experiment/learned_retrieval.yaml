@@ -1,4 +1,10 @@
 # @package _global_
+
+# Among 64 steps of random vectors, one cue comes four times, with four outcomes whose ages are
+# about a factor of two apart. The last step gives the cue and the logarithm of one age, and the
+# model picks that outcome among about 28 items. To stretch time, the test repeats every step and
+# multiplies the age. The mixer and the Transformer have the block's head starts.
+
 defaults:
   - /training: default
   - _self_

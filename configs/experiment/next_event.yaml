@@ -1,4 +1,8 @@
 # @package _global_
+
+# test.log_likelihood is the mean over all events but each sequence's first, in the log's unit of
+# time.
+
 defaults:
   - /training: default
   - _self_

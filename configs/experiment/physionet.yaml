@@ -1,4 +1,15 @@
 # @package _global_
+
+# data.root holds sets a to c, as folders or .tar.gz; Outcomes-a.txt to -c.txt; and splits.csv, with
+# a header, and for each stay its RecordID and five of train, val and test. The download makes that
+# from Raindrop's pickles, whose numbers it reads without loading them.
+#
+# Values become normal scores by their rank among the training stays. The simple baselines read each
+# variable's first, last, least, greatest and mean value, and its count.
+#
+# Runs go into split1/ to split5/, and checkpoint is the output_dir of an earlier run. test in
+# results.json has auroc and auprc, also with one_member_ and half_dropped_ before them.
+
 defaults:
   - /training: default
   - _self_

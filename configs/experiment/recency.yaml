@@ -1,4 +1,7 @@
 # @package _global_
+
+# Draws the model's half of Fig. 4 to 6 of Tiganj, Tang and Howard, and errors.png.
+
 experiment:
   name: recency
   function: laplace_nn.experiments.judgements.experiment.recency

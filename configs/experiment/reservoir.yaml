@@ -1,4 +1,13 @@
 # @package _global_
+
+# Trains the perceptron that supplies cues and features, and draws Fig. 2 to 4, branch.png (Fig. 2F)
+# and recall.gif, in about 4 minutes. The error is the mean absolute difference of a pixel, as a
+# share of white.
+#
+# The paper's three decimals leave rounding no room to correct noise. So the features are rounded to
+# whole numbers, and must differ from frame to frame: the perceptron gets whitened pictures of 32 x
+# 32, and also names the view. This was chosen on COIL-20.
+
 experiment:
   name: reservoir
   function: laplace_nn.experiments.reservoir.experiment.reservoir

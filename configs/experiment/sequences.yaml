@@ -1,4 +1,11 @@
 # @package _global_
+
+# Draws fig1.png to figa2.png. results.json has each claim under figures.figN, for predictions with
+# each item's peaks and peak_steps.
+#
+# As in the paper, a mask keeps the cue from being predicted. The authors run their clock 1.5 times
+# faster, to offset the late peaks of finite differences; the exact cascade needs no such thing.
+
 experiment:
   name: sequences
   function: laplace_nn.experiments.sequences.experiment.sequences

@@ -1,4 +1,7 @@
 # @package _global_
+
+# test.loss is in nats, over the last tenth of the text.
+
 defaults:
   - /training: default
   - _self_

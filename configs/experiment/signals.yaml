@@ -1,4 +1,12 @@
 # @package _global_
+
+# An archive's test set is kept, and 15% of the rest validate. Several problems in one place are
+# refused, except the variants _eq, _nmv and DimensionN. An .npz has values [steps,channels] of all
+# signals end to end, their lengths and their labels, and is split 70 / 15 / 15. NaN at a signal's
+# ends is padding, as are rows of zeros in an .npz; missing values within it are interpolated.
+#
+# test in results.json has accuracy, and keys such as rate_0.5x, dropped_0.7 and pace_4x.
+
 defaults:
   - /training: default
   - _self_

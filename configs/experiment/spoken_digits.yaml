@@ -1,4 +1,12 @@
 # @package _global_
+
+# Takes 0 to 4 are the official test set, 5 to 9 validate, and the rest train, all with the same six
+# speakers. Models read 24 log-mel bands every 10 ms.
+#
+# test in results.json has keys such as frames/0.25x (the spectrogram's frames at another spacing),
+# sound/4x (FFmpeg's atempo) and rate/0.5x (for which the TCN and the LSTM get their input
+# interpolated). The blocks are widened to test_taus for it, unless that is null.
+
 defaults:
   - /training: default
   - _self_

@@ -9,6 +9,7 @@ training:
   weight_decay: 0.01
   # The largest norm of a gradient.
   clip: 1.0
+  # +training.keep=last tests the last epoch, and not the best on validation.
 
 # Continue the run in output_dir from its last checkpoint.
 resume: false

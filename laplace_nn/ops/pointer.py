@@ -21,7 +21,7 @@ from laplace_nn.ops.masked import MaskedChunks
 from laplace_nn.ops.system import System, round_like
 
 CHUNK = 64  # long, because the synapses at every border are the larger cost
-_PIECE = 2**12  # steps, over all rows and heads, that a CPU holds at once
+_PIECE = 2**11  # steps, over all rows and heads, that a CPU holds at once
 
 
 class Heads(NamedTuple):

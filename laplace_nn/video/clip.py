@@ -30,6 +30,11 @@ SAME_MODEL = 0.6
 class ClipEncoder(FrameEncoder):
     """A pretrained open_clip model. It has the weights that were asked for, or is not made.
 
+    Weights do not record their activation, and those trained with QuickGELU (OpenAI, LAION-400M,
+    MetaCLIP, DFN) are worse in a GELU model. A tag or file name that shows this is refused. A file
+    alone loads with a warning, which ``trained_as`` settles. For text, SigLIP in a folder needs its
+    tokenizer's files too.
+
     Args:
         model: An open_clip architecture. An ``open_clip_config.json`` beside the weights takes
             its place.

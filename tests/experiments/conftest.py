@@ -1,4 +1,3 @@
-import gc
 from copy import deepcopy
 from functools import cache, partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
@@ -13,11 +12,6 @@ from laplace_nn.experiments.overrides import protect
 from laplace_nn.experiments.runner import Run, train
 
 _composed = cache(compose)
-
-
-def pytest_collection_finish():
-    """Configs make much garbage, and each sweep for it would walk all that has been imported."""
-    gc.freeze()
 
 
 def _config(*overrides):

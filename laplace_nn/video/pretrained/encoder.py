@@ -46,12 +46,16 @@ class Dinov2Encoder(FrameEncoder):
     of a video's frame, and with that many places.
 
     It has the weights that were asked for, or is not made. It runs no code of the model's
-    repository, and reads no text.
+    repository, and reads no text: of a model with two towers, it takes that for images. Models of
+    text, sound or video, encoder-decoders, quantised models, and those that need more than pixels
+    are refused. A large picture is first averaged down to twice the model's input, which keeps a
+    cosine of 0.99 with the exact embedding.
 
     Args:
         model: A name on the Hugging Face hub (downloaded once), one of timm's names, or a folder.
         device: Where the model runs; by default CUDA if there is one, else the CPU.
         pooling: ``"mean"`` of the last layer's patches or spatial map, or its ``"class"`` token.
+            The mean finds more places. Models that show no patches give their own pooled vector.
 
     Raises:
         EncoderError: It is not an image model, or its weights are missing, damaged or do not fit.
