@@ -10,6 +10,8 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 
+extra_css: [tables.css]
+
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
   - mathml:MathML # in scripts/
@@ -33,7 +35,7 @@ plugins:
             inherited_members: true
             members_order: source
             separate_signature: true
-            filters: ["!^_", "!^(extra_repr|reset_parameters)$"]
+            filters: ["!^_", "!^(extra_repr|reset_parameters|check_device|[gs]et_extra_state)$"]
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 

@@ -79,6 +79,9 @@ COLUMNS = {
     "physionet": {"auroc": "AUROC", "one_member_auroc": "One member"},
     "learned_retrieval": {stretch: stretch for stretch in ("1x", "2x", "4x")},
 }
+# Other settings of an experiment, with some of its models. Their records were made apart, by
+# `compare_peers.py --records`.
+VARIANTS = {"signals_backwards": "signals"}
 WIDE = ("signals", "spoken_digits", "induction")  # tables with no room for the ranges
 NATS = ("loss", "log_likelihood")
 # The score in each panel of the figure, and its label.
@@ -114,9 +117,10 @@ def cell(record: Record, key: str, brief: bool = False) -> str:
     return middle if low == high else f"{middle} ({low}\N{EN DASH}{high})"
 
 
-def table(experiment: str) -> str:
-    records, columns = read(experiment), COLUMNS[experiment]
-    header = ["Model", "Weights", "CPU s", *columns.values()]
+def table(name: str) -> str:
+    experiment = VARIANTS.get(name, name)
+    records, columns = read(name), COLUMNS[experiment]
+    header = ["Model", "Parameters", "CPU s", *columns.values()]
     rows = [
         [
             model.name + " (one seed)" * (len(record["seeds"]) == 1),
@@ -128,11 +132,11 @@ def table(experiment: str) -> str:
         if (record := records.get(key))
     ]
     first, *others = (f"| {' | '.join(line)} |\n" for line in (header, *rows))
-    models = compose(f"experiment={experiment}").models
+    models = () if name in VARIANTS else compose(f"experiment={name}").models
     absent = [model.name for key, model in MODELS.items() if key in models and key not in records]
     text = first + "|---" * len(header) + "|\n" + "".join(others)
     if published := read("published").get(experiment):
-        listed = ", ".join(f"{name} {score}" for name, score in published["scores"].items())
+        listed = ", ".join(f"{model} {score}" for model, score in published["scores"].items())
         text += f"\n{published['heading']}: {listed}.\n"
     return text + (f"\nNot run: {', '.join(absent)}.\n" if absent else "")
 

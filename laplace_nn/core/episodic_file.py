@@ -6,28 +6,28 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+import torch
+
 from laplace_nn.core.timescales import Timescales
 from laplace_nn.storage import memory_file, sealed_file
 from laplace_nn.storage.sealed_file import FilePath
 
 Identity = Mapping[str, Any] | None  # of an encoder
+Seen = dict[str, str]  # the checksum of each file, as a memory last saw it
 
 
-def save(memory: Any, path: FilePath, force: bool) -> None:
-    """Write the file, unless it has changed since `memory` last saw it."""
+def save(record: memory_file.Record, path: FilePath, seen: Seen, force: bool) -> Seen:
+    """Write the file, unless it has changed since it was `seen`."""
     file = sealed_file.resolve(path)
-    known = None if force else memory._checksums.get(str(file))
-    checksum = memory_file.save(file, _record(memory), known)
-    # A new dict, since a shallow copy of the memory shares the old one.
-    memory._checksums = {**memory._checksums, str(file): checksum}
+    checksum = memory_file.save(file, record, None if force else seen.get(str(file)))
+    return seen | {str(file): checksum}  # a new dict, since a shallow copy shares the old one
 
 
-def load(kind: type, path: FilePath, encoder: Identity) -> Any:
+def load(kind: type, path: FilePath, encoder: Identity) -> tuple[Any, Seen]:
     """A memory of that class."""
     file = sealed_file.resolve(path)
     memory, checksum = memory_file.load(file, partial(from_record, kind), encoder)
-    memory._checksums = {str(file): checksum}
-    return memory
+    return memory, {str(file): checksum}
 
 
 @contextmanager
@@ -51,7 +51,8 @@ def editing(
         memory.save(file)
 
 
-def _record(memory: Any) -> memory_file.Record:
+def record_of(memory: Any, dtype: torch.dtype) -> memory_file.Record:
+    """What the file of a memory in that precision holds."""
     settings = {
         "n_features": memory.n_features,
         "working": asdict(memory.working),
@@ -65,7 +66,7 @@ def _record(memory: Any) -> memory_file.Record:
     # The file has the settings already.
     tensors = {k: v for k, v in memory.state_dict().items() if not k.endswith("_extra_state")}
     tensors |= {} if memory.mask is None else {"mask": memory.mask}
-    return memory_file.Record(settings, memory._precision, tensors, memory.extras)
+    return memory_file.Record(settings, dtype, tensors, memory.extras)
 
 
 def from_record(kind: type, record: memory_file.Record) -> Any:

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from functools import wraps
-from inspect import getattr_static, isfunction
+from inspect import getattr_static, isfunction, signature
 from typing import Any, TypeVar
 
+import torch
 from torch import nn
 
 _Class = TypeVar("_Class", bound=type)
@@ -17,29 +18,34 @@ def named_errors(kind: _Class) -> _Class:
         method = getattr_static(kind, name)
         public = name in ("__init__", "forward") or not (name[0] == "_" or hasattr(nn.Module, name))
         if public and isfunction(method):
-            setattr(kind, name, _naming(method))
+            setattr(kind, name, _naming(kind, name, method))
     return kind
 
 
-def _naming(method: Callable[..., Any]) -> Callable[..., Any]:
+def _naming(kind: type, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+    title = f"{kind.__name__}.{name}"
+
+    @wraps(method)
     def call(self: Any, *arguments: Any, **keywords: Any) -> Any:
         try:
             return method(self, *arguments, **keywords)
         except (ValueError, TypeError) as error:
-            _name(error, type(self).__name__, method)
+            if not torch.compiler.is_dynamo_compiling():  # which cannot change a message
+                _rename(error, type(self).__name__, method.__qualname__, title)
             raise
 
+    call.__module__, call.__qualname__ = kind.__module__, title
+    call.__signature__ = signature(method)  # type: ignore[attr-defined]
     # `torch.compile` counts its graphs by code object, so each method needs one of its own.
-    call.__code__ = call.__code__.replace(co_name=method.__name__)
-    return wraps(method)(call)
+    call.__code__ = call.__code__.replace(co_name=title)  # type: ignore[attr-defined]
+    return call
 
 
-def _name(error: Exception, caller: str, method: Callable[..., Any]) -> None:
+def _rename(error: Exception, caller: str, defined: str, title: str) -> None:
     if type(error) not in (ValueError, TypeError) or len(error.args) != 1:
         return
     message = str(vars(error).setdefault("unnamed", error.args[0]))
-    if message.startswith(f"{method.__qualname__}()"):  # Python's own, about the arguments
-        called = caller if method.__name__ == "__init__" else f"{caller}.{method.__name__}"
-        error.args = (called + message.removeprefix(method.__qualname__),)
+    if message.startswith(f"{defined}()"):  # Python's own, about the arguments
+        error.args = (title.removesuffix(".__init__") + message.removeprefix(defined),)
     else:
         error.args = (f"{caller}: {message}",)

@@ -42,8 +42,10 @@ def gaps_in_steps(
 
 def _ordinary(x: Tensor, dt: Tensor, step: float) -> bool:
     """One look shows that `dt` is valid, and has no padding or tie. That spares a step much."""
+    if torch.is_grad_enabled():  # autograd must save copies, which the caller cannot overwrite
+        return False
     if not unwatched(x, dt) or dt.shape != x.shape[:2] or not dt.numel():
         return False
-    seen = dt.tolist() if dt.numel() <= _FEW else [torch.stack(dt.detach().aminmax()).tolist()]
+    seen = dt.tolist() if dt.numel() <= _FEW else [torch.stack(dt.aminmax()).tolist()]
     least = _TIE * step
     return all(least < gap < _LONG for row in seen for gap in row)

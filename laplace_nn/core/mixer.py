@@ -1,6 +1,5 @@
 """What the mixers share: their calls, and a state that is a tuple of tensors of fixed size."""
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from laplace_nn.ops.inspection import is_symbolic, on_host
 State = tuple[Tensor, ...]
 
 
-class Mixer(LaplaceModule, ABC):
+class Mixer(LaplaceModule):
     """Checks a call, and hands it to `_mix` with its state as the named tuple `_named`.
 
     The state that a caller gets is named only if the one that they gave was. `torch.export` and
@@ -95,26 +94,26 @@ class Mixer(LaplaceModule, ABC):
         parts = [self.rates.new_zeros(batch_size, *shape) for shape in self._shapes.values()]  # type: ignore[arg-type]
         return self._named(*parts) if named else tuple(parts)
 
-    @abstractmethod
     def _mix(
         self, x: Tensor, state: Any, gaps: Tensor | None, reset: Tensor | None, in_place: bool
     ) -> tuple[Tensor, Any]:
         """The layer itself, for checked input of at least one step. `gaps` count steps of `dt`,
         and 0 is padding. With `in_place`, it may change `state`."""
+        raise NotImplementedError
 
     @property
-    @abstractmethod
     def _named(self) -> Any:
         """The class of the state, with a field for each part given to `_register_state`."""
+        raise NotImplementedError
 
     @property
     def _ties(self) -> bool:
         """Whether a gap of 0 is a tie, and no padding."""
         return False
 
-    @abstractmethod
     def _piece(self, rows: int) -> int:
         """The steps that a CPU takes at once, so that its temporaries stay in cache."""
+        raise NotImplementedError
 
     def _gaps(
         self, x: Tensor, dt: checks.Times | None, mask: Tensor | None

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,11 @@ _TAU_RANGE = (1e-12, 1e15)  # float32 must hold the rates
 # How much a method's weights may magnify the state's rounding errors, for each dtype.
 _MAX_CANCELLATION = {torch.float32: 50.0, torch.float64: 5e12}
 
+if TYPE_CHECKING:  # a number, once built
+    _Count = int
+else:
+    _Count = int | None
+
 
 @dataclass(frozen=True)
 class Timescales:
@@ -28,7 +33,8 @@ class Timescales:
     Args:
         tau_min, tau_max: in the unit of the layer's `dt`.
         n_taus: the number of units, L. By default they lie a third of their width apart, so that
-            no age falls between two: 2.5 for each doubling, at the default order.
+            no age falls between two: 2.5 for each doubling, at the default order. To count them
+            anew in `dataclasses.replace`, pass None.
         order: how sharp the units are. It is k for `post` and `finite_difference`, the number
             of complex nodes for `cme`, and the (even) number of terms for `stehfest`.
         method: how the Laplace transform is inverted.
@@ -43,7 +49,7 @@ class Timescales:
 
     tau_min: float
     tau_max: float
-    n_taus: int = None  # type: ignore[assignment]
+    n_taus: _Count = None  # type: ignore[assignment]
     order: int = 8
     method: str = "post"
     g: float = 0.0

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -26,15 +27,16 @@ def is_transformed(*tensors: Tensor) -> bool:
     return in_func() or any(forward_ad.unpack_dual(t).tangent is not None for t in tensors)
 
 
-def is_watched() -> bool:
-    """Something other than ordinary autograd follows the operators: a tracer, `torch.func`,
-    forward mode, or a dispatch mode such as the FLOP counter."""
-    return bool(
-        torch._C._is_tracing()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack()
-        or forward_ad._current_level >= 0
-    )
+def is_watched(as_operator: bool) -> bool:
+    """Something other than ordinary autograd needs to see torch's own operators: a tracer,
+    `torch.func`, forward mode or a dispatch mode. For work that is itself a registered operator,
+    the only such mode is the FLOP counter, which so counts the same on every device."""
+    if torch._C._is_tracing() or in_func() or forward_ad._current_level >= 0:
+        return True
+    if not torch._C._len_torch_dispatch_stack():
+        return False
+    modes = (type(mode).__module__ for mode in _get_current_dispatch_mode_stack())
+    return not as_operator or "torch.utils.flop_counter" in modes
 
 
 def is_exporting() -> bool:

@@ -20,9 +20,10 @@ from laplace_nn.ops.basis import reduced_basis
 from laplace_nn.ops.chunks import hold, since_reset
 from laplace_nn.ops.inspection import on_host
 from laplace_nn.ops.masked import lag_table
-from laplace_nn.ops.pointer import CHUNK, Heads, pointed, pointer_step, timeline_scan
+from laplace_nn.ops.pointer import CHUNK, Heads
 from laplace_nn.ops.reduced import Reduced
 from laplace_nn.ops.system import round_like
+from laplace_nn.ops.timeline_pointer import pointed, pointer_step, timeline_scan
 
 _FAINT = 1e-12  # a pointer's tails end here, before they make denormal numbers
 _TOLERANCE = 1e-6  # of the reduced basis: about float32's own rounding

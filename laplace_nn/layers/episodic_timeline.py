@@ -103,7 +103,7 @@ class EpisodicTimeline(Hebbian):
             moment_times=(None, 3),
         )
         self.extras: dict[str, Any] = {}
-        self._checksums: dict[str, str] = {}  # of each file, as this memory last saw it
+        self._checksums: episodic_file.Seen = {}
 
     def recall(
         self,
@@ -246,7 +246,8 @@ class EpisodicTimeline(Hebbian):
         A file that has changed since this memory was loaded from it or saved to it raises
         `MemoryFileError`, unless `force`. Any other file of that name is replaced.
         """
-        episodic_file.save(self, path, force)
+        record = episodic_file.record_of(self, self._precision)
+        self._checksums = episodic_file.save(record, path, self._checksums, force)
 
     @classmethod
     def load(cls, path: FilePath, *, encoder: Mapping[str, Any] | None = None) -> Self:
@@ -255,7 +256,9 @@ class EpisodicTimeline(Hebbian):
         A damaged, foreign or newer file raises `MemoryFileError`. So does one whose
         `extras["encoder"]` is not the identity `encoder`, if that is given.
         """
-        return episodic_file.load(cls, path, encoder)
+        memory, seen = episodic_file.load(cls, path, encoder)
+        memory._checksums = seen
+        return memory
 
     @classmethod
     def editing(

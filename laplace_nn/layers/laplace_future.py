@@ -333,6 +333,7 @@ class LaplaceFuture(LaplaceModule):
         return future_weights.history(self._transforms("outcomes"), self.rho, trials, part)
 
     def _all_pairs(self, x: Tensor | None = None) -> AllPairs:
+        """The constants for a read, or for the input `x`, which must be on their device."""
         if x is not None:
             self.check_device(x)
         learning = bool(self.learning)

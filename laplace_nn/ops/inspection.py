@@ -25,10 +25,9 @@ def on_host(*tensors: Tensor) -> bool:
     return all(tensor.is_cpu and is_concrete(tensor) for tensor in tensors)
 
 
-def unwatched(*tensors: Tensor) -> bool:
-    """`on_host`, and nothing but ordinary autograd follows what is done to them. So a FLOP
-    counter sees torch's own operators, and counts the same on every device."""
-    if torch.compiler.is_compiling() or is_watched():
+def unwatched(*tensors: Tensor, as_operator: bool = False) -> bool:
+    """`on_host`, and not `is_watched`."""
+    if torch.compiler.is_compiling() or is_watched(as_operator):
         return False
     for tensor in tensors:  # a plain loop, since a streamed step asks this
         if type(tensor) not in _PLAIN or not tensor.is_cpu or debug_unwrap(tensor) is not tensor:

@@ -1,6 +1,7 @@
 """An error names the class that was called, and none that the caller never saw."""
 
 import inspect
+import pickle
 import warnings
 
 import pytest
@@ -31,6 +32,29 @@ def test_every_constructor_names_its_class_and_keeps_its_signature(kind):
         kind(colour="red")
     for method in (kind, kind.forward):
         assert "arguments" not in inspect.signature(method).parameters
+    assert inspect.getfullargspec(kind.forward).varargs is None
+    assert pickle.loads(pickle.dumps(kind.forward)) is kind.forward
+
+
+def test_a_subclass_is_not_blamed_for_an_argument_that_it_takes():
+    class Mine(LaplaceEncoder):
+        def __init__(self, colour):
+            super().__init__(SCALES, colour=colour)
+
+    with pytest.raises(TypeError, match=r"^LaplaceEncoder\(\) got an unexpected"):
+        Mine("red")
+
+
+def test_a_compiled_graph_sees_the_error_itself():
+    layer = LaplaceEncoder(SCALES)
+
+    def tolerant(x):
+        try:
+            return layer(x)
+        except ValueError:
+            return -x
+
+    assert torch.compile(tolerant, backend="eager", fullgraph=True)(torch.ones(1)) == -1
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import warnings
 
 import pytest
 import torch
+from omegaconf import OmegaConf
 
 from laplace_nn import EpisodicTimeline, InverseLaplace, LaplaceEncoder, Timescales, WorkingMemory
 from tests.truth import equation_4
@@ -109,6 +110,11 @@ def test_a_range_alone_is_dense_enough_for_finite_differences(order):
     scales, ages = Timescales(5, 300, order=order, method="finite_difference"), torch.arange(1e3)
     truth = equation_4(ages, scales)
     assert ((scales.kernel(ages) - truth).abs().amax(0) / truth.amax(0)).max() < 0.1
+
+
+def test_it_is_a_structured_config_of_hydra():
+    given = OmegaConf.merge(OmegaConf.structured(Timescales), {"tau_min": 2, "tau_max": 100})
+    assert OmegaConf.to_object(given) == Timescales(2, 100, 16)
 
 
 def test_a_range_of_one_time_is_one_unit():

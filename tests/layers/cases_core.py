@@ -19,8 +19,10 @@ def _cases(method):
         return lambda **kw: EpisodicTimeline(FEATURES, working, episodic, storage=storage, **kw)
 
     yield Case(f"encoder-{method}", lambda **kw: LaplaceEncoder(working, **kw), thorough=post)
-    yield Case(f"working-{method}", lambda **kw: WorkingMemory(working, **kw), thorough=True)
-    if method == "stehfest":  # from here on it is like `cme`: a group for each unit, in float64
+    # `stehfest` has the integrators of `finite_difference`, in the groups and dtype of `cme`.
+    own = method != "stehfest"
+    yield Case(f"working-{method}", lambda **kw: WorkingMemory(working, **kw), thorough=own)
+    if not own:
         return
     yield Case(
         f"associative-{method}",

@@ -6,7 +6,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from laplace_nn import EpisodicBlock, ScaleInvariantBlock, TimelineBlock, Timescales
-from laplace_nn.ops import pointer
+from laplace_nn.ops import timeline_pointer
 from laplace_nn.ops.discrete import BLOCK
 from laplace_nn.ops.pointer import CHUNK
 from tests.layers.cases_blocks import CASES
@@ -77,7 +77,7 @@ def test_the_episodic_block_carries_its_synapses_through_a_long_stream(irregular
 @pytest.mark.parametrize("timing", ["steady", "padded", "irregular"])
 @pytest.mark.parametrize("explicit", [False, True], ids=["reduced", "exact"])
 def test_the_episodic_blocks_pieces_agree_with_float64(monkeypatch, timing, explicit):
-    monkeypatch.setattr(pointer, "_PIECE", 8 * CHUNK)
+    monkeypatch.setattr(timeline_pointer, "_PIECE", 8 * CHUNK)
     block = EpisodicBlock(3, 5, WORKING, Timescales(2, 300, 7, g=1), heads=2, head_size=3)
     x, real = torch.randn(2, 3 * CHUNK + 9, 3), torch.rand(2, 3 * CHUNK + 9) > 0.2
     dt = {"steady": None, "padded": real, "irregular": real * torch.rand(real.shape)}[timing]

@@ -16,20 +16,21 @@ def learning(case, **settings):
 def test_first_and_second_derivatives(case, irregular):
     """In the input, the gaps and the timescales, and through explicit state."""
     layer = learning(case).double()
-    names = [name for name, _ in layer.named_parameters()]
+    weights = dict(layer.named_parameters())
 
     def twice(x, gaps):
         first, state = layer.scan(x[:, :3], dt=gaps[:, :3] if irregular else None)
         return first, layer.scan(x[:, 3:], state, dt=gaps[:, 3:] if irregular else None)[0]
 
-    def run(x, gaps, *parameters):
-        return torch.func.functional_call(
-            layer, dict(zip(names, parameters, strict=True)), (x, gaps)
-        )
+    def run(x, gaps, flat):  # the weights in one tensor, since each input is a pass of its own
+        parts = zip(weights.items(), flat.split([w.numel() for w in weights.values()]), strict=True)
+        given = {name: part.view_as(weight) for (name, weight), part in parts}
+        return torch.func.functional_call(layer, given, (x, gaps))
 
     layer.forward = twice
     x, gaps = case.input(1, 38, torch.float64), 0.3 + torch.rand(1, 38, dtype=torch.float64)
-    leaves = [value.detach().requires_grad_() for value in (x, gaps, *layer.parameters())]
+    flat = torch.cat([weight.flatten() for weight in weights.values()])
+    leaves = [value.detach().requires_grad_() for value in (x, gaps, flat)]
     assert torch.autograd.gradcheck(run, leaves, fast_mode=True, atol=1e-6)
     assert torch.autograd.gradgradcheck(run, leaves, fast_mode=True, atol=1e-6)
 

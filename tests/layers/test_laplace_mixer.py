@@ -200,6 +200,20 @@ def test_a_state_is_named_on_request_and_else_a_plain_tuple(build, names):
     torch.testing.assert_close(torch.load(io.BytesIO(file.getvalue()), weights_only=True), plain)
 
 
+@pytest.mark.parametrize("build", [trained, lambda: SignalMixer(6)])
+def test_the_caller_may_overwrite_x_and_dt_before_the_backward_pass(build):
+    layer, x, gaps = build(), torch.randn(2, 9, 6), 0.1 + torch.rand(2, 9)
+    expected = torch.autograd.grad(layer(x, gaps).square().sum(), layer.in_proj.weight)
+    loss = layer(x, gaps).square().sum()
+    x.zero_(), gaps.zero_()
+    torch.testing.assert_close(torch.autograd.grad(loss, layer.in_proj.weight), expected)
+
+
+def test_a_mixin_may_bring_its_own_metaclass():
+    mixin = type("Registry", (type,), {})("Mixin", (), {})
+    assert type("Mine", (LaplaceMixer, mixin), {})(6)(torch.ones(1, 2, 6)).shape == (1, 2, 6)
+
+
 def test_the_default_state_is_small_and_fixed():
     mixer = LaplaceMixer(128)
     sizes = {sum(p.nbytes for p in mixer.scan(torch.ones(1, steps, 128))[1]) for steps in (1, 99)}

@@ -1,13 +1,14 @@
 """`locate` on the real trip: hotel, Paris, photographs, hotel, London, photographs, hotel."""
 
 import math
+from functools import partial
 from itertools import pairwise, product
 
 import pytest
 
 from laplace_nn import EpisodicTimeline, Timescales
 from laplace_nn.experiments.paris_london.footage import Footage
-from laplace_nn.experiments.paris_london.trip import FPS, FRAMES, SHOTS
+from laplace_nn.experiments.paris_london.trip import FPS, FRAMES, SHOTS, Clip
 from laplace_nn.video import ThumbnailEncoder
 
 EPISODIC = Timescales(5, 80, 20, g=1)
@@ -24,7 +25,11 @@ STORAGES = {
 def trip(request, real_data):
     """A memory of each storage, the centred film, and each city's frames that were held back."""
     encoder = request.getfixturevalue("resnet") if request.param == "resnet" else ThumbnailEncoder()
-    film, examples = Footage(real_data / "trip").load(encoder, True, 0, real_data)
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "resnet":  # four frames of each second, held for the others
+            patch.setattr(Clip, "read", partial(Clip.read, fps=4))
+            patch.setattr("laplace_nn.experiments.paris_london.footage._PAN_FRAMES", 25)
+        film, examples = Footage(real_data / "trip").load(encoder, True, 0, real_data)
     centre, memories = film.vectors.mean(0), []
     for storage in STORAGES[request.param]:
         # `locate` does not read the synapses, so one working unit keeps them small.

@@ -11,6 +11,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
 from laplace_nn import Timescales, WorkingMemory
@@ -18,6 +19,7 @@ from laplace_nn.ops.cpu import machine, program
 from laplace_nn.ops.cpu import scan as cpu
 from laplace_nn.ops.methods import METHODS
 from laplace_nn.ops.stepwise import stepwise_scan
+from tests.layers.cases import Operations
 from tests.ops.test_scans import assert_same
 from tests.truth import equation_4
 
@@ -167,6 +169,14 @@ def test_learning_under_torch_compile(calls):
     slopes = [torch.autograd.grad(run(x, gaps).square().sum(), leaves) for run in (compiled, layer)]
     torch.testing.assert_close(*slopes)
     assert len(calls) == 4
+
+
+def test_checkpointing_keeps_the_kernel_under_a_mode_that_sees_only_one_pass(calls):
+    layer, x = WorkingMemory(SCALES), torch.randn(2, 300, 4, requires_grad=True)
+    with Operations():
+        y = checkpoint(layer, x, use_reentrant=False)
+    assert calls
+    torch.testing.assert_close(*(torch.autograd.grad(v.square().sum(), x) for v in (y, layer(x))))
 
 
 def test_the_flop_counter_sees_every_length():

@@ -21,9 +21,10 @@ enabled = os.environ.get("LAPLACE_NN_KERNEL") != "0"
 _HUGE_PAGE = 2**21
 
 
-def may_run(*tensors: Tensor) -> bool:
-    """Whether a program may take the place of torch's operators on these tensors."""
-    return enabled and unwatched(*tensors)
+def may_run(*tensors: Tensor, as_operator: bool = False) -> bool:
+    """Whether a program may take the place of torch's operators on these tensors. One that runs
+    `as_operator`, registered with torch, is seen by selective checkpointing and the like."""
+    return enabled and unwatched(*tensors, as_operator=as_operator)
 
 
 @cache

@@ -43,7 +43,7 @@ def applies(system: System, x: Tensor, gaps: Tensor | None, state: Tensor) -> bo
     if torch.compiler.is_compiling():  # it takes our operator, but export needs standard ones
         if torch_internals.is_exporting() or torch_internals.is_transformed(*tensors):
             return False
-    elif not machine.may_run(*tensors):
+    elif not machine.may_run(*tensors, as_operator=True):
         return False
     fixed = x.dtype, state.dtype, system.weights.shape[2], KINDS[type(system)]
     backward = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
