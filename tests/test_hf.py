@@ -123,7 +123,7 @@ def test_lora(settings, tmp_path):
 
 def test_what_cannot_work_is_refused(model, tmp_path):
     with pytest.raises(ValueError, match=r"rolled back|cropped"):
-        generate(model, TOKENS[:1].repeat(1, 3), prompt_lookup_num_tokens=3)
+        generate(model, TOKENS[:1].repeat(1, 3), prompt_lookup_num_tokens=3, eos_token_id=0)
     with pytest.raises(ValueError, match="rolled back"):
         next(filter(lambda v: isinstance(v, tf.Cache), model(TOKENS).values())).crop(-1)
     with pytest.raises(ValueError, match="StaticCache"):
