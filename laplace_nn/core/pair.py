@@ -47,7 +47,7 @@ class Pair:
             *parts, _, _ = c[layer].split_with_sizes(self.sizes, 1)
             # A learned or random `c` may hold anything, but a count or gap below 0 would give NaN.
             parts = [p.abs() if i in self._unsigned else p for i, p in enumerate(parts)]
-            shaped = (p.view(rows, *shape) for p, shape in zip(parts, self.shapes, strict=False))
+            shaped = [p.view(rows, *self.shapes[i]) for i, p in enumerate(parts)]
             states.append((*shaped, h[layer].to(dtype)))
         last, context = c[..., -2 * width : -width], c[..., -width:]
         return states, context + (h - last.to(h.dtype)).to(dtype)

@@ -139,7 +139,7 @@ class LaplaceMixer(Mixer):
         in_place: bool,
         show: Callable[[Heads], None] | None = None,
     ) -> tuple[Tensor, Any]:
-        """The whole layer. `show` is handed what the heads write and ask."""
+        """All that `forward`, `scan` and `step` compute. `show` is handed the heads' inputs."""
         # 1. Move padding to the end of each row, so that the convolutions skip it.
         x, gaps, packing = padding_last(x, gaps)
         cuts = reset if packing is None or reset is None else packing.pack_resets(reset)
