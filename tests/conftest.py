@@ -13,10 +13,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_collection_finish():
-    """Tracing makes millions of objects, and the collector would walk every library for them."""
-    gc.freeze()
+def pytest_configure():
+    """Imports and tracing make millions of objects, which the collector would walk too often."""
     gc.set_threshold(50_000, 20, 100)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
