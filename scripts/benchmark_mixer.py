@@ -10,7 +10,7 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-from measure import best_times, peak_bytes, print_table
+from measure import best_times, both_ways, print_scaling, print_table
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -49,11 +49,6 @@ def mamba(width: int, state_size: int) -> Callable[[Tensor], Tensor]:
     config = Mamba2Config(hidden_size=width, expand=1, n_groups=1, chunk_size=32, **sizes)
     layer = Mamba2Mixer(config, layer_idx=0)
     return lambda x: torch.cat([layer(piece) for piece in x.split(1024, 1)], 1)
-
-
-def both_ways(layer: Callable[..., Any], x: Tensor, **arguments: Any) -> None:
-    y = layer(x, **arguments)
-    (y[0] if isinstance(y, tuple) else y).backward(x.detach())
 
 
 def without_kernel(run: Callable[[], None]) -> None:
@@ -131,14 +126,9 @@ def stepping(widths: list[int]) -> None:
 
 
 def scaling(widths: list[int]) -> None:
-    mixer, lengths = LaplaceMixer(widths[0]), (1_000, 10_000, 100_000)
-    inputs = {str(n): torch.randn(1, n, widths[0], requires_grad=True) for n in lengths}
-    runs = {name: partial(both_ways, mixer, x) for name, x in inputs.items()}
-    rows = [
-        [f"{int(name):,}", f"{seconds * 1e3:.0f}", f"{peak_bytes(runs[name]) / 1e6:.0f}"]
-        for name, seconds in best_times(runs, 0.6).items()
-    ]
-    print_table(f"Forward and backward at width {widths[0]}", ["Steps", "ms", "Peak MB"], rows)
+    width = widths[0]
+    run = partial(both_ways, LaplaceMixer(width))
+    print_scaling(width, lambda n: partial(run, torch.randn(1, n, width, requires_grad=True)))
 
 
 def main() -> None:

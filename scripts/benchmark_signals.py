@@ -9,21 +9,15 @@ slowest peers run once, on the first 1,024 steps; their time is scaled up from t
 import argparse
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
-from measure import best_times, peak_bytes, print_table, seconds
-from torch import Tensor, nn
+from measure import best_times, both_ways, print_scaling, print_table, seconds
+from torch import nn
 
 from laplace_nn import SignalMixer
 from laplace_nn.experiments.signals import peers
 
 LENGTHS, SAMPLES, SHORT = (1024, 16384), 4096, 1024
-
-
-def both_ways(layer: Callable[..., Any], x: Tensor, *arguments: Tensor) -> None:
-    y = layer(x, *arguments)
-    (y[0] if isinstance(y, tuple) else y).backward(x.detach())
 
 
 def training(widths: list[int]) -> None:
@@ -74,16 +68,12 @@ def stepping(widths: list[int]) -> None:
 
 
 def scaling(widths: list[int]) -> None:
-    layer, lengths = SignalMixer(widths[-1]), (1_000, 10_000, 100_000)
-    inputs = [
-        (torch.randn(1, n, widths[-1], requires_grad=True), torch.rand(1, n)) for n in lengths
-    ]
-    runs = {f"{n:,}": partial(both_ways, layer, *x) for n, x in zip(lengths, inputs, strict=True)}
-    rows = [
-        [name, f"{time * 1e3:.0f}", f"{peak_bytes(runs[name]) / 1e6:.0f}"]
-        for name, time in best_times(runs, 0.6).items()
-    ]
-    print_table(f"Forward and backward at width {widths[-1]}", ["Steps", "ms", "Peak MB"], rows)
+    width = widths[-1]
+    run = partial(both_ways, SignalMixer(width))
+    print_scaling(
+        width,
+        lambda n: partial(run, torch.randn(1, n, width, requires_grad=True), torch.rand(1, n)),
+    )
 
 
 def main() -> None:

@@ -16,6 +16,12 @@ from rich.table import Table
 Clock = Callable[[], float]
 
 
+def both_ways(layer: Callable[..., Any], x: torch.Tensor, *more: Any, **named: Any) -> None:
+    """Run a layer forward and backward."""
+    y = layer(x, *more, **named)
+    (y[0] if isinstance(y, tuple) else y).backward(x.detach())
+
+
 def seconds(run: Callable[[], Any], clock: Clock = time.perf_counter) -> float:
     """The time of one call."""
     start = clock()
@@ -70,3 +76,13 @@ def print_table(title: str, header: Iterable[str], rows: Iterable[Iterable[str]]
         table.add_row(*row)
     print(f"\n{title} (torch {torch.__version__}, {torch.get_num_threads()} threads)", flush=True)
     Console(width=200, markup=False).print(table)
+
+
+def print_scaling(width: int, run_of: Callable[[int], Callable[[], Any]]) -> None:
+    """Print the time and peak memory of `run_of(steps)`, from 1,000 to 100,000 steps."""
+    runs = {f"{steps:,}": run_of(steps) for steps in (1_000, 10_000, 100_000)}
+    rows = [
+        [name, f"{best * 1e3:.0f}", f"{peak_bytes(runs[name]) / 1e6:.0f}"]
+        for name, best in best_times(runs, 0.6).items()
+    ]
+    print_table(f"Forward and backward at width {width}", ["Steps", "ms", "Peak MB"], rows)

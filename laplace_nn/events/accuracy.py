@@ -3,8 +3,9 @@
 import numpy as np
 
 from laplace_nn.events.answers import Accuracy, Range, Score, Spread
-from laplace_nn.events.history import SHARES, HistoryModel, latest
+from laplace_nn.events.history import HistoryModel, latest
 from laplace_nn.events.sequences import Sequences
+from laplace_nn.events.successors import SHARES
 
 _FEWEST = 20  # predictions
 

@@ -104,8 +104,8 @@ class Forecaster:
                 first such call. Or the name of a case in the log; if that is finished, a model
                 is then learned from the other cases.
         """
-        model, history = self._model_for(case)
-        guess = model.guess(history, shares=(0.5,))
+        history = self._history(case)
+        guess = self._model_for(case).guess(history, shares=(0.5,))
         names = (self._names[target] for target in guess.targets)
         found = map(Candidate, names, guess.probability.tolist(), guess.waits[:, 0].tolist())
         return sorted((c for c in found if c.probability), key=lambda c: -c.probability)
@@ -129,8 +129,7 @@ class Forecaster:
             if elapsed <= -1 or say_time(self.log, history.times[-1] + elapsed) != last:
                 raise ValueError(f"`now` must not be before the last event, at {last}")
             elapsed = 0.0  # it is that event's time as printed, without its last digits
-        model = self._model if case is None else self._model_for(case)[0]
-        guess, found = model.guess(history, elapsed, _PERCENTILES), []
+        guess, found = self._model_for(case).guess(history, elapsed, _PERCENTILES), []
         for target, probability, waits in zip(*guess, strict=True):
             spread = Spread(*waits[[9, 49, 89]].tolist())
             found.append(Prospect(self._names[target], float(probability), spread, waits))
@@ -152,17 +151,16 @@ class Forecaster:
             forecaster._model = HistoryModel(forecaster._sequences, forecaster._monday, learned)
         return forecaster
 
-    def _model_for(self, case: str | int | History) -> tuple[HistoryModel, Sequences]:
-        """A model that has not learned from the case, and the case."""
-        history = self._history(case)
+    def _model_for(self, case: str | int | History | None) -> HistoryModel:
+        """A model that has not learned from the case."""
         if not isinstance(case, str | int):
-            return self._model, history
+            return self._model
         own = self.log.cases == find_case(self.log, case)
         if not (others := self._finished & ~own).any():
             raise ValueError("`case`: the log has no other finished case to learn from")
         if not self._finished[own].any():
-            return self._model, history
-        return HistoryModel(Sequences.of(self.log).only(others), self._monday), history
+            return self._model
+        return HistoryModel(Sequences.of(self.log).only(others), self._monday)
 
     def accuracy(self) -> Accuracy | None:
         """Score the last third of the cases, having learned from the others. None if too few."""

@@ -12,10 +12,9 @@ from laplace_nn.events import network
 from laplace_nn.events.network import Inputs, Network
 from laplace_nn.events.rhythm import Rhythm
 from laplace_nn.events.sequences import Sequences
-from laplace_nn.events.successors import Successors
+from laplace_nn.events.successors import SHARES, Successors
 
 MOST_EVENTS = 20_000  # the latest ones, from which the network learns
-SHARES = (0.1, 0.5, 0.9)
 _FEWEST_EVENTS = 200  # with fewer, a correction cannot be told from chance
 _SYMBOLS = 64  # rarer events share one
 _SCORED = 2048  # events at a time
@@ -163,8 +162,10 @@ class HistoryModel:
 
         In a log of whole days, what happens later today will be dated today.
         """
+        if not elapsed:
+            return elapsed, 0.0
         times = np.unique(latest(self.sequences).times)
-        if not elapsed or not (step := _rounding(np.diff(times))):
+        if not (step := _rounding(np.diff(times))):
             return elapsed, 0.0
         then, now = np.floor((last - times[0] + np.array([0, elapsed])) / step + 1e-6)
         return float(now - then) * step, step / 2

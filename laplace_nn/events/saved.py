@@ -1,4 +1,4 @@
-"""A `Forecaster` as a file. docs/layers/event-logs.md specifies the format."""
+"""A `Forecaster` as a file. docs/reference/memory-files.md specifies the format."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

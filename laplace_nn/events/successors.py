@@ -4,6 +4,7 @@ import numpy as np
 
 from laplace_nn.events.sequences import Sequences, learn
 
+SHARES = (0.1, 0.5, 0.9)  # the quantiles of a spread
 _KEPT = 16  # successors of each event, beside the end of the case
 _USUAL = 1e-3, 1e12  # a longest wait outside these is taken as the unit, to suit the layer
 
@@ -53,9 +54,7 @@ class Successors:
 
         came, self.spreads = target < count, np.zeros((count, 3))
         if came.any():
-            sources, _, spreads = _quantiles(
-                source[came], weight[came], wait[came], [0.1, 0.5, 0.9]
-            )
+            sources, _, spreads = _quantiles(source[came], weight[came], wait[came], list(SHARES))
             self.spreads[:] = spreads[-1]
             self.spreads[sources[:-1]] = spreads[:-1]
 

@@ -76,6 +76,20 @@ def is_motion_jpeg(path: Path) -> bool:
         return not any(data.at(at, 32).startswith(listings) for _, at in _jpeg_header(data, 0))
 
 
+def mp4_boxes(file: BinaryIO, position: int, end: int) -> Iterator[tuple[bytes, int, int]]:
+    """Each box's type, where its content begins, and where it claims to end, even past `end`."""
+    while position + 8 <= end:
+        file.seek(position)
+        head = file.read(16)
+        length, header = int.from_bytes(head[:4]), 8
+        if length == 1:
+            length, header = int.from_bytes(head[8:]), 16
+        if length < 8:
+            return
+        yield head[4:8], position + header, position + length
+        position += length
+
+
 @contextmanager
 def _bytes_of(path: Path) -> Iterator["_Bytes"]:
     try:
@@ -94,11 +108,11 @@ class _Bytes:
     """A file read by position. A memory map would crash on a bad sector or a file that shrinks."""
 
     def __init__(self, file: BinaryIO, size: int) -> None:
-        self._file, self.size = file, size
+        self.file, self.size = file, size
 
     def at(self, position: int, count: int) -> bytes:
-        self._file.seek(min(position, self.size))
-        return self._file.read(count)
+        self.file.seek(min(position, self.size))
+        return self.file.read(count)
 
     def number(self, position: int, count: int) -> int:
         return int.from_bytes(self.at(position, count))
@@ -118,17 +132,8 @@ def _truncated(data: _Bytes, declared: int) -> str | None:
 
 
 def _mp4_size(data: _Bytes) -> int:
-    position = declared = 0
-    while position + 8 <= data.size:
-        length, kind = data.number(position, 4), data.at(position + 4, 4)
-        if length == 1:
-            length = data.number(position + 8, 8)
-        if length < 8:
-            break
-        position += length
-        if kind in MP4_VIDEO_BOXES:
-            declared = position
-    return declared
+    boxes = mp4_boxes(data.file, 0, data.size)
+    return max((end for kind, _, end in boxes if kind in MP4_VIDEO_BOXES), default=0)
 
 
 def _riff_size(data: _Bytes) -> int:

@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import BinaryIO
 
-from laplace_nn.video.integrity import MP4_FIRST_BOXES
+from laplace_nn.video.integrity import MP4_FIRST_BOXES, mp4_boxes
 
 _XMP_UUID = bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
 _LARGEST = 2**22  # bytes that are read of a box
@@ -22,7 +21,10 @@ def side_boxes(path: Path) -> dict[bytes, bytes]:
             return file.read(max(0, min(end - start, _LARGEST)))
 
         def inside(start: int, end: int) -> Iterator[tuple[bytes, int, int]]:
-            return islice(_boxes(file, start, end), _MOST)
+            for kind, first, last in islice(mp4_boxes(file, start, end), _MOST):
+                if last < first:  # shorter than its own header
+                    return
+                yield kind, first, min(last, end)
 
         if read(4, 8) not in MP4_FIRST_BOXES:
             return found
@@ -36,17 +38,3 @@ def side_boxes(path: Path) -> dict[bytes, bytes]:
                     if child == b"udta":
                         found |= {k: read(s, e) for k, s, e in inside(first, last)}
     return found
-
-
-def _boxes(file: BinaryIO, position: int, end: int) -> Iterator[tuple[bytes, int, int]]:
-    """Each box's type, and where its content begins and ends."""
-    while position + 8 <= end:
-        file.seek(position)
-        head = file.read(16)
-        length, header = int.from_bytes(head[:4]), 8
-        if length == 1:
-            length, header = int.from_bytes(head[8:]), 16
-        if length < header:
-            return
-        yield head[4:8], position + header, min(position + length, end)
-        position += length
